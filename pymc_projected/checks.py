@@ -1,0 +1,91 @@
+"""Turn what users pass into clean arrays, or say what is wrong with it."""
+
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def as_array(value: Any, name: str, *, ndim: int | None = None, infinite: bool = False) -> Array:
+    """Return a float64 copy of ``value``, which must be real and, by default, finite."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill them in.")
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex; stack the real and imaginary parts")
+        array = np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be an array of real numbers, got {type(value).__name__} ({error})."
+        ) from None
+    if ndim is not None and array.ndim != ndim:
+        kind = ("a scalar", "a vector", "a matrix")[ndim]
+        raise ValueError(f"`{name}` must be {kind}, got shape {array.shape}.")
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        needed = "not be NaN" if infinite else "be finite"
+        raise ValueError(f"`{name}` must {needed}, got {array[bad][0]}{where}.")
+    return array
+
+
+def as_matrix(value: Any, name: str) -> Array | sp.csr_array:
+    """Return a finite float64 copy of a matrix, in CSR format if it is sparse."""
+    if not sp.issparse(value):
+        return as_array(value, name, ndim=2)
+    if value.ndim != 2:
+        raise ValueError(f"`{name}` must be a matrix, got shape {value.shape}.")
+    if np.iscomplexobj(value):
+        raise ValueError(f"`{name}` is complex. Stack its real and imaginary parts.")
+    matrix = sp.csr_array(value, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"`{name}` must be finite, but it holds NaN or infinite entries.")
+    return matrix
+
+
+def as_positive(value: Any, name: str) -> float:
+    """Return a finite, positive scalar."""
+    number = float(as_array(value, name, ndim=0))
+    if number <= 0:
+        raise ValueError(f"`{name}` must be positive, got {number}.")
+    return number
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return an integer that is at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"`{name}` must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def as_shape(value: Any, name: str = "shape") -> Shape:
+    """Return a tuple of positive lengths from one length or several."""
+    lengths = value if np.iterable(value) else (value,)
+    return tuple(as_count(length, name) for length in lengths)
+
+
+def check_choice(value: Any, name: str, options: tuple[str, ...]) -> None:
+    """Raise unless ``value`` is one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}, got {value!r}.")
+
+
+def flatten_to(array: Array, shape: Shape, name: str) -> Array:
+    """Broadcast ``array`` to the ``shape`` of x and flatten it; it may be flat already."""
+    if array.shape == (np.prod(shape),):
+        return array
+    try:
+        return np.broadcast_to(array, shape).flatten()
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but x has shape {shape}. "
+            "Give a scalar, or one value for each component of x."
+        ) from None

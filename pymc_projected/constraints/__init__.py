@@ -1,0 +1,1 @@
+"""Closed convex sets: what they hold, and their faces."""

@@ -1,0 +1,88 @@
+"""Arithmetic that treats dense matrices, sparse matrices and operators alike."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from pymc_projected.checks import Array
+
+Matrix: TypeAlias = Any
+"""A float64 ``ndarray``, a ``csr_array`` or a SciPy ``LinearOperator``."""
+
+
+def is_explicit(matrix: Matrix) -> bool:
+    """Whether the entries are stored."""
+    return not isinstance(matrix, LinearOperator)
+
+
+def compose(outer: Matrix, inner: Matrix) -> Matrix:
+    """``outer @ inner``, with stored entries if both have them."""
+    if _is_identity(inner):
+        return outer
+    if _is_identity(outer):
+        return inner
+    if is_explicit(outer) and is_explicit(inner):
+        return outer @ inner
+    return aslinearoperator(outer) @ aslinearoperator(inner)
+
+
+def total(matrices: Sequence[Matrix]) -> Matrix:
+    """The sum, with stored entries if all have them."""
+    if len(matrices) > 1 and not all(map(is_explicit, matrices)):
+        matrices = [aslinearoperator(matrix) for matrix in matrices]
+    return reduce(lambda left, right: left + right, matrices)
+
+
+def diagonal(values: Array) -> sp.csr_array:
+    """The diagonal matrix of ``values``."""
+    return sp.diags_array(values, format="csr")
+
+
+def selection(indices: Any, size: int) -> sp.csr_array:
+    """The matrix that picks ``indices`` from a vector, and gives 0 for an index of -1."""
+    picked = indices >= 0
+    pointers = np.concatenate([[0], np.cumsum(picked)])
+    return sp.csr_array((np.ones(pointers[-1]), indices[picked], pointers), (len(indices), size))
+
+
+def to_dense(matrix: Matrix) -> Array:
+    """All entries, as an array."""
+    if sp.issparse(matrix):
+        return matrix.toarray()
+    return matrix if is_explicit(matrix) else np.asarray(matrix @ np.eye(matrix.shape[1]))
+
+
+def to_sparse(matrix: Matrix) -> sp.csr_array:
+    """The non-zero entries, in CSR format."""
+    return sp.csr_array(matrix if is_explicit(matrix) else to_dense(matrix))
+
+
+def column_squares(matrix: Matrix) -> Array:
+    """The squared norm of each column; for a large operator, an estimate."""
+    if sp.issparse(matrix):
+        return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]).astype(float)
+    probes = 64
+    if is_explicit(matrix) or matrix.shape[1] <= probes:
+        dense = to_dense(matrix)
+        return np.einsum("ij,ij->j", dense, dense)
+    rng = np.random.default_rng(0)
+    squares = np.zeros(matrix.shape[1])
+    for _ in range(probes // 16):
+        squares += np.square(matrix.T @ rng.choice([-1.0, 1.0], (matrix.shape[0], 16))).sum(axis=1)
+    squares /= probes
+    # The estimates scatter by 18%, which would only roughen columns that are in fact alike.
+    typical = np.median(squares)
+    return np.where((squares > typical / 2) & (squares < typical * 2), typical, squares)
+
+
+def _is_identity(matrix: Matrix) -> bool:
+    size = matrix.shape[0]
+    return bool(
+        sp.issparse(matrix)
+        and matrix.shape == (size, matrix.nnz) == (size, size)
+        and (matrix.diagonal() == 1).all()
+    )

@@ -1,0 +1,97 @@
+"""Ray-pixel intersection matrices for computed tomography."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.special import cosdg, sindg
+
+from pymc_projected.checks import Array, as_array, as_count, as_positive
+
+# A ray through a pixel's corner leaves a rounding-sized chord in the neighbours.
+_SHORTEST_CHORD = 1e-10
+
+
+def parallel_beam(
+    n: int,
+    angles: ArrayLike,
+    rays: int,
+    *,
+    spacing: float = 1,
+    pixel_size: float = 1,
+    center: float | None = None,
+) -> sp.csr_array:
+    """The length of each parallel ray within each pixel of an n-by-n image.
+
+    The image is centred on the origin, with row 0 on top, X to the right and Y up. At angle θ,
+    ray j is the line ``X cos θ + Y sin θ = (j - center) * spacing``. A ray along a pixel edge
+    counts towards the pixel on its right, or above it.
+
+    Parameters
+    ----------
+    n : int
+        Pixels along each side.
+    angles : array_like
+        Projection angles, in degrees.
+    rays : int
+        Rays at each angle.
+    spacing, pixel_size : float
+        Distance between rays and side of a pixel, in one unit of length.
+    center : float, optional
+        The ray that passes through the origin. The default is ``(rays - 1) / 2``.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Shape ``(len(angles) * rays, n * n)``, with rows ordered by angle and then ray.
+
+    Examples
+    --------
+    >>> parallel_beam(2, [0], 2).toarray()
+    array([[1., 0., 1., 0.],
+           [0., 1., 0., 1.]])
+    """
+    offsets = _detector(rays, spacing, center)
+    views = (
+        (np.full_like(offsets, cosdg(angle)), np.full_like(offsets, sindg(angle)), offsets)
+        for angle in _angles(angles)
+    )
+    return _trace(n, views, pixel_size)
+
+
+def _angles(angles: ArrayLike) -> Array:
+    degrees = as_array(angles, "angles", ndim=1)
+    if not degrees.size:
+        raise ValueError("`angles` is empty. Give at least one angle, in degrees.")
+    return degrees
+
+
+def _detector(rays: int, spacing: float, center: float | None) -> Array:
+    rays = as_count(rays, "rays")
+    middle = (rays - 1) / 2 if center is None else float(as_array(center, "center", ndim=0))
+    return (np.arange(rays, dtype=float) - middle) * as_positive(spacing, "spacing")
+
+
+def _trace(n: int, views: Iterable[tuple[Array, Array, Array]], pixel_size: float) -> sp.csr_array:
+    n, pixel_size = as_count(n, "n"), as_positive(pixel_size, "pixel_size")
+    blocks = [_chords(n, cos, sin, offset / pixel_size) for cos, sin, offset in views]
+    matrix = sp.vstack(blocks, format="csr")
+    matrix.data *= pixel_size
+    return matrix
+
+
+def _chords(n: int, cos: Array, sin: Array, offset: Array) -> sp.csr_array:
+    """Chords of the lines ``X cos + Y sin = offset`` through unit pixels (Siddon's method)."""
+    cos, sin, offset = cos[:, None], sin[:, None], offset[:, None]
+    edges = np.arange(n + 1) - n / 2
+    # A line is (offset cos - t sin, offset sin + t cos); find the t at which it meets each edge.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.hstack([(offset * cos - edges) / sin, (edges - offset * sin) / cos])
+    t = np.sort(np.clip(np.nan_to_num(t, nan=n), -n, n), axis=1)
+    length, middle = np.diff(t, axis=1), (t[:, 1:] + t[:, :-1]) / 2
+    column = np.floor(offset * cos - middle * sin + n / 2)
+    row = n - 1 - np.floor(offset * sin + middle * cos + n / 2)
+    hit = (length > _SHORTEST_CHORD) & (column >= 0) & (column < n) & (row >= 0) & (row < n)
+    ray, pixel = np.nonzero(hit)[0].astype(np.int32), (row * n + column)[hit].astype(np.int32)
+    return sp.csr_array((length[hit], (ray, pixel)), shape=(len(t), n * n))

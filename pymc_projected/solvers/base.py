@@ -1,0 +1,129 @@
+"""The problem that every solver solves, and the interface that they share.
+
+A draw minimises, over x in a region,
+
+    sum over terms t of  ½ ‖√w_t (M_t x - c_t) - ε_t‖².
+
+The matrices and the region are a `Problem`, and stay. The weights w and the noise ε change with
+each draw and come from a `Schedule`, which lets a solver work ahead of the draw it was asked for.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_projected.checks import Array, Mask, Shape
+from pymc_projected.constraints.region import Region
+from pymc_projected.operators.algebra import Matrix, column_squares
+
+
+class State(NamedTuple):
+    """A point, its `Region.active` mask, and ``‖M_t x - c_t‖²`` for each term."""
+
+    x: Array
+    active: Mask
+    misfits: Array
+
+
+class Solution(NamedTuple):
+    """One draw. ``error`` is its distance from the exact solution over the spread of the draws."""
+
+    state: State
+    weights: Array
+    iterations: int
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The matrices ``M_t`` and the region. x is arrays of the given ``shapes``, end to end."""
+
+    matrices: tuple[Matrix, ...]
+    region: Region
+    shapes: tuple[Shape, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.region.size
+
+    @cached_property
+    def heights(self) -> Any:
+        """The number of rows of each term."""
+        return np.array([matrix.shape[0] for matrix in self.matrices])
+
+    @cached_property
+    def terms(self) -> list[tuple[Matrix, slice]]:
+        """Each matrix, with the place of its rows in stacked targets and noise."""
+        stops = np.cumsum(self.heights)
+        return [
+            (matrix, slice(stop - matrix.shape[0], stop))
+            for matrix, stop in zip(self.matrices, stops, strict=True)
+        ]
+
+    @cached_property
+    def diagonals(self) -> Array:
+        """The diagonal of each ``M_tᵀ M_t``, one term to a row."""
+        return np.array([column_squares(matrix) for matrix in self.matrices])
+
+    def apply(self, x: Array) -> Array:
+        """The stacked products ``M_t x``."""
+        return np.concatenate([matrix @ x for matrix in self.matrices])
+
+    def adjoint(self, rows: Array) -> Array:
+        """The transpose of `apply`."""
+        return sum(transpose @ rows[part] for transpose, part in self._transposes)
+
+    @cached_property
+    def _transposes(self) -> list[tuple[Matrix, slice]]:
+        return [(matrix.T, part) for matrix, part in self.terms]
+
+    def state(self, x: Array, targets: Array) -> State:
+        """Describe the point ``x``."""
+        squares = (self.apply(x) - targets) ** 2
+        misfits = np.array([squares[part].sum() for _, part in self.terms])
+        return State(x, self.region.active(x), misfits)
+
+
+class Schedule(Protocol):
+    """A numbered sequence of draws. It is immutable: other inputs make another schedule."""
+
+    @property
+    def targets(self) -> Array:
+        """The stacked ``c_t``."""
+
+    def noise(self, index: int) -> Array:
+        """The stacked ``ε_t`` of a draw."""
+
+    def weights(self, index: int, previous: State) -> Array:
+        """The ``w_t`` of a draw, given the draw before it."""
+
+
+class Solver(ABC):
+    """A method for one problem. It may keep state between draws, and so serves one chain."""
+
+    name: ClassVar[str]
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        self.problem = problem
+        self.tol = tol
+        self.max_iter = max_iter
+
+    @staticmethod
+    @abstractmethod
+    def objection(problem: Problem) -> str | None:
+        """Why this method cannot solve ``problem``, or None if it can."""
+
+    @abstractmethod
+    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        """Solve one draw, with x feasible and exactly on its face.
+
+        A solve that fails reports a large error and does not raise, because an exception would
+        discard the chain.
+        """
+
+    def forget(self) -> None:  # noqa: B027
+        """Drop any work done ahead, because the next schedule is unrelated to the last."""

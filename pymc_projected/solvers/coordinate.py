@@ -1,0 +1,174 @@
+"""Accelerated block coordinate descent on 16 draws at once, for large problems with bounds."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from pymc_projected.checks import Array
+from pymc_projected.operators.algebra import diagonal, is_explicit
+from pymc_projected.solvers import sweeps
+from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.panels import TILE, build_panels, preconditioner_root, slots_of
+from pymc_projected.solvers.pipeline import PipelinedSolver
+from pymc_projected.solvers.simd import LANES
+from pymc_projected.solvers.spectrum import Spectrum
+
+_log = logging.getLogger("pymc.projected")
+
+_SMALL_OPERATOR = 1000
+_RECENTRE_EVERY = 400
+K = dict(om=1.1, c=1.0)
+
+
+class CoordinateSolver(PipelinedSolver):
+    """Sweeps over panels of four columns in random order, with momentum between sweeps.
+
+    The order is new in each sweep. A fixed one leaves smooth modes of the error oscillating, and
+    momentum then amplifies them.
+
+    Lanes hold the scaled offset from a float64 centre. All that they store is then of the size of
+    the noise, whatever the units and the size of the signal, and float32 is usually enough.
+    """
+
+    name = "coordinate"
+    width = LANES
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        super().__init__(problem, tol, max_iter)
+        self._dtype: type = np.float32
+        self._caution = 1.0
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        if not problem.region.is_box:
+            return "it handles only bounds on x"
+        if problem.size > _SMALL_OPERATOR and not all(map(is_explicit, problem.matrices)):
+            return "it needs the entries of A, which is an operator"
+        return None
+
+    def _estimate(self, weights: Array) -> Spectrum:
+        if not hasattr(self, "_panels"):
+            self._unit_weights = weights.copy()
+            self._scale = (weights @ self.problem.diagonals) ** -0.5
+            self._store_matrices()
+        root = preconditioner_root(self._panels, weights / self._unit_weights)[self._slots]
+        root = diagonal(self._scale) @ root[:, self._slots]
+        return Spectrum.estimate(self.problem, weights, root)
+
+    def _store_matrices(self) -> None:
+        self._panels, self._layout = build_panels(
+            self.problem, self._unit_weights, self._scale, self._dtype
+        )
+        self._slots = slots_of(self._layout.columns)
+        self._edges = np.concatenate([[0], np.cumsum(self.problem.heights)])
+
+    @property
+    def _relaxation(self) -> float:
+        # Strong momentum amplifies the randomness of the order, so slow problems relax less.
+        slowness = np.log10(self.spectrum.low)
+        return self._caution * float(np.interp(slowness, [-3, -1.3], [0.8, K["om"]]))
+
+    def _rates(self) -> Array:
+        gain = K["c"] * 2 * self._relaxation / (2 - self._relaxation)
+        return -np.expm1(-gain * self.spectrum.low / self.spectrum.drift(self.weights))
+
+    def _calm(self) -> None:
+        self._caution = max(0.6 * self._caution, 0.02)
+        _log.debug("Coordinate descent is not settling; relaxing by %.2f.", self._relaxation)
+
+    def _start(self, x: Array, targets: Array) -> None:
+        self._rng = np.random.default_rng(0)
+        heights = (len(self._layout.columns),) * 2 + (len(targets),) * 3
+        self._offset, self._last_offset, self._residual, self._last_residual, self._noise = (
+            sweeps.aligned_zeros(height, self._dtype) for height in heights
+        )
+        self._centre = x
+        self._amounts = self._noise_amounts()
+        self._retarget(targets)
+
+    def _lanes(self, values: Array) -> Any:
+        return np.ascontiguousarray(values.T, self._dtype)
+
+    def _noise_amounts(self) -> Any:
+        """A lane's residual is ``M x - c`` plus this much of its noise, for each term."""
+        return self._lanes(-np.sqrt(self._unit_weights / self.weights))
+
+    def _retarget(self, targets: Array) -> None:
+        """Recompute the bounds and the residuals about the centre, free of gathered rounding."""
+        self._targets, self._since_centring = targets, 0
+        region, scale = self.problem.region, self._scale
+        self._bounds = np.zeros((len(self._offset), 2), self._dtype)
+        with np.errstate(over="ignore"):
+            self._bounds[self._slots] = ((np.stack([region.lower, region.upper]) - self._centre) / scale).T
+        roots = np.repeat(np.sqrt(self._unit_weights), self.problem.heights)
+        central = (roots * (self.problem.apply(self._centre) - targets))[self._layout.rows]
+        self._residual[:] = self._last_residual[:] = central[:, None]
+        sweeps.add_product(self._panels, self._offset, self._residual)
+        sweeps.add_product(self._panels, self._last_offset, self._last_residual)
+        self._add_noise(self._amounts)
+
+    def _add_noise(self, amounts: Any) -> None:
+        sweeps.add_noise(self._edges, amounts, self._noise, self._residual, self._last_residual)
+
+    def _load(self, lane: int, noise: Array) -> None:
+        # The lane restarts without momentum, so its last residual is never read.
+        sweeps.swap_noise(
+            self._edges, self._amounts, lane, noise, self._layout.rows, self._noise, self._residual
+        )
+
+    def _order(self) -> Any:
+        tiles = np.arange(len(self._panels.grams)).reshape(-1, TILE)
+        return self._rng.permuted(tiles[self._rng.permutation(len(tiles))], axis=1).ravel()
+
+    def _iterate(self, count: int) -> None:
+        amounts = self._noise_amounts()
+        if (amounts != self._amounts).any():
+            self._add_noise(amounts - self._amounts)
+            self._amounts = amounts
+        weights = self._lanes(self.weights / self._unit_weights)
+        state = (weights, self._bounds, self._offset, self._residual)
+        rates, relaxation = self._rates(), self._relaxation
+        for _ in range(count):
+            factors = self._lanes(self.momentum.next(rates)[:, None])
+            sweeps.extrapolate(factors, self._offset, self._last_offset)
+            sweeps.extrapolate(factors, self._residual, self._last_residual)
+            sweeps.sweep(self._panels, self._order(), relaxation, *state)
+        self._since_centring += count
+
+    def _read(self) -> tuple[Array, Array]:
+        region, scale = self.problem.region, self._scale
+        self._points = sweeps.unpack(
+            self._offset, self._bounds, self._slots, self._centre, scale, region.lower, region.upper
+        )
+        misfits = sweeps.misfits(self._edges, self._amounts, self._noise, self._residual)
+        return self._points, misfits / self._unit_weights
+
+    def _review(self, spread: float, head: int) -> Array | float:
+        rate = self._rates()[head]
+        reach = np.linalg.norm(self._points[head] - self._centre)
+        # A correction below the last digit of an offset is lost, so slow modes stall about here.
+        floor = float(np.finfo(self._offset.dtype).eps) * (reach + spread) / (8 * rate)
+        if reach > 4 * spread or self._since_centring > _RECENTRE_EVERY:
+            self._recentre(self._points[head])
+        elif floor > self.tol * spread / 3 and self._dtype is np.float32:
+            self._promote()
+        return floor
+
+    def _recentre(self, centre: Array) -> None:
+        shift = (centre - self._centre) / self._scale
+        for offset in (self._offset, self._last_offset):
+            offset[self._slots] = offset[self._slots] - shift[:, None]
+        self._centre = centre
+        self._retarget(self._targets)
+
+    def _promote(self) -> None:
+        _log.debug("float32 cannot reach the tolerance; changing to float64.")
+        self._dtype = np.float64
+        self._store_matrices()
+        for name in ("_offset", "_last_offset", "_residual", "_last_residual", "_noise"):
+            wide = sweeps.aligned_zeros(len(getattr(self, name)), np.float64)
+            wide[:] = getattr(self, name)
+            setattr(self, name, wide)
+        self._amounts = self._noise_amounts()
+        self._retarget(self._targets)

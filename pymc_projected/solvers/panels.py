@@ -1,0 +1,166 @@
+"""Sparse matrices stored as panels of four neighbouring columns.
+
+A sweep is bound by its traffic to the residual. Neighbouring pixels meet mostly the same rows, so
+storing four columns densely over the union of their rows halves that traffic for CT and quarters
+it for a blur.
+"""
+
+from collections.abc import Sequence
+from math import isqrt, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit
+
+from pymc_projected.checks import Array, Shape
+from pymc_projected.operators.algebra import to_sparse
+from pymc_projected.solvers.base import Problem
+
+WIDTH = 4
+TILE = 4
+"""Panels that are visited together, because their rows are then still in the cache."""
+
+
+class Panels(NamedTuple):
+    """Entry q of panel p and term t, for ``pointers[p * T + t] <= q < pointers[p * T + t + 1]``,
+    is ``values[q, :]`` in row ``rows[q]``. ``grams[p, t]`` is that block's Gram matrix.
+    """
+
+    pointers: Any
+    rows: Any
+    values: Any
+    grams: Any
+
+
+class Layout(NamedTuple):
+    """The column of x in each slot (-1 for padding), and the stacked row in each row."""
+
+    columns: Any
+    rows: Any
+
+
+def build_panels(
+    problem: Problem, weights: Array, scale: Array, dtype: type
+) -> tuple[Panels, Layout]:
+    """Store each ``√w_t M_t diag(scale)``."""
+    matrices = [to_sparse(matrix) for matrix in problem.matrices]
+    columns = _order_columns(max(matrices, key=lambda matrix: matrix.nnz), problem.shapes)
+    slots = slots_of(columns)
+    count, terms = len(columns) // WIDTH, len(matrices)
+    sizes, orders = np.zeros((count, terms), np.int64), []
+    for term, matrix in enumerate(matrices):
+        first, last = _survey(matrix.indptr, matrix.indices, slots, sizes[:, term])
+        orders.append(_order_rows(first, last, count))
+    pointers = np.concatenate([[0], np.cumsum(sizes)])
+    panels = Panels(
+        pointers.astype(np.uint64),
+        np.zeros(pointers[-1], np.uint32),
+        np.zeros((pointers[-1], WIDTH), dtype),
+        np.zeros((count, terms, WIDTH, WIDTH), dtype),
+    )
+    starts = [part.start for _, part in problem.terms]
+    for term, (matrix, order, start) in enumerate(zip(matrices, orders, starts, strict=True)):
+        cursor = pointers[term:-1:terms].copy()
+        factors = np.sqrt(weights[term]) * scale
+        _pack(matrix.indptr, matrix.indices, matrix.data, factors, slots, order, start, cursor, panels)
+    _form_grams(panels)
+    rows = np.concatenate([start + order for start, order in zip(starts, orders, strict=True)])
+    return panels, Layout(columns, rows)
+
+
+def preconditioner_root(panels: Panels, weights: Array) -> sp.csr_array:
+    """R, where ``R Rᵀ g`` is the step that a sweep takes within each panel for a gradient g."""
+    grams = np.einsum("ptij,t->pij", panels.grams, weights)
+    diagonals = np.einsum("pii->pi", grams)
+    diagonals[diagonals == 0] = 1  # padding
+    blocks = np.linalg.inv(np.triu(grams)) * np.sqrt(diagonals)[:, None, :]
+    places = np.arange(len(blocks) + 1)
+    return sp.bsr_array((blocks, places[:-1], places)).tocsr()
+
+
+def slots_of(columns: Any) -> Any:
+    """The slot of each column."""
+    return np.argsort(columns)[np.count_nonzero(columns < 0) :]
+
+
+def _order_columns(matrix: sp.csr_array, shapes: Sequence[Shape]) -> Any:
+    """Group columns as runs or as squares of an image, whichever shares more rows."""
+    sample = matrix[:: max(1, matrix.shape[0] // 199)].tocoo()
+    sizes = [prod(shape) for shape in shapes]
+    # An image may have been declared flat.
+    squares = [(isqrt(n), isqrt(n)) if isqrt(n) ** 2 == n else (n,) for n in sizes]
+
+    def entries(columns: Any) -> int:
+        panel = slots_of(columns)[sample.col] // WIDTH
+        return len(np.unique(panel * sample.shape[0] + sample.row))
+
+    return min((_tiled(option) for option in (shapes, squares, [(sum(sizes),)])), key=entries)
+
+
+def _tiled(shapes: Sequence[Shape]) -> Any:
+    parts, start = [], 0
+    for shape in shapes:
+        grid = start + np.arange(prod(shape))
+        start += grid.size
+        if len(shape) >= 2 and min(shape[-2:]) >= 8:
+            grid = grid.reshape(-1, shape[-1])
+            grid = np.pad(grid, [(0, -length % 4) for length in grid.shape], constant_values=-1)
+            grid = grid.reshape(len(grid) // 4, 2, 2, -1, 2, 2).transpose(0, 3, 1, 4, 2, 5).ravel()
+        parts.append(np.pad(grid, (0, -grid.size % (WIDTH * TILE)), constant_values=-1))
+    return np.concatenate(parts)
+
+
+def _order_rows(first: Any, last: Any, count: int) -> Any:
+    """Put rows that begin and end in the same places together: in CT, rays that run alike."""
+    return np.lexsort((first, last // (4 * TILE), first // (4 * TILE)))
+
+
+@njit(cache=True)
+def _survey(indptr: Any, indices: Any, slots: Any, sizes: Any) -> tuple[Any, Any]:
+    """Count each panel's rows into ``sizes``, and find each row's first and last panel."""
+    height = len(indptr) - 1
+    first, last = np.full(height, len(sizes)), np.zeros(height, np.int64)
+    seen = np.full(len(sizes), -1)
+    for row in range(height):
+        for entry in range(indptr[row], indptr[row + 1]):
+            panel = slots[indices[entry]] // WIDTH
+            first[row], last[row] = min(first[row], panel), max(last[row], panel)
+            if seen[panel] != row:
+                seen[panel] = row
+                sizes[panel] += 1
+    return first, last
+
+
+@njit(cache=True)
+def _pack(
+    indptr: Any,
+    indices: Any,
+    data: Array,
+    factors: Array,
+    slots: Any,
+    order: Any,
+    start: int,
+    cursor: Any,
+    panels: Panels,
+) -> None:
+    seen = np.full(len(cursor), -1)
+    for place, row in enumerate(order):
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = indices[entry]
+            panel, slot = divmod(slots[column], WIDTH)
+            if seen[panel] != row:
+                seen[panel] = row
+                panels.rows[cursor[panel]] = start + place
+                cursor[panel] += 1
+            panels.values[cursor[panel] - 1, slot] += data[entry] * factors[column]
+
+
+@njit(cache=True)
+def _form_grams(panels: Panels) -> None:
+    grams = panels.grams.reshape(-1, WIDTH, WIDTH)
+    for block in range(len(grams)):
+        for entry in range(panels.pointers[block], panels.pointers[block + 1]):
+            for i in range(WIDTH):
+                for j in range(WIDTH):
+                    grams[block, i, j] += panels.values[entry, i] * panels.values[entry, j]

@@ -1,0 +1,207 @@
+"""Keep several consecutive draws in flight in one iterative method.
+
+Draw k lives in lane ``k % width``. The method runs a window of iterations on all lanes, and then
+each lane takes new weights from its predecessor's current iterate. The oldest lane is emitted
+once it has converged, and refilled with the next draw. A draw's reported weights always come from
+the predecessor that was emitted, so the result is the sequential chain, to within the tolerance.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from pymc_projected.checks import Array, Mask
+from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.spectrum import Spectrum
+
+DEFAULT_MAX_ITER = 20_000
+_LONGEST_WINDOW = 200
+
+
+class Momentum:
+    """Each lane's momentum, and what it does to the slowest mode of the error.
+
+    A small step is no proof of convergence, because a mode that loses only the share ``rate`` of
+    itself in a plain iteration hardly moves. Running that one mode through the same recurrence as
+    the iterates tells how much error can lie behind a given movement.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.count = np.zeros(width)
+        self._remaining = np.ones(width)
+        self._velocity = np.zeros(width)
+
+    def restart(self, lanes: int | Mask | slice) -> None:
+        """Bring some lanes to rest."""
+        self.count[lanes] = self._velocity[lanes] = 0
+
+    def next(self, rate: Array) -> Array:
+        """The factors for one iteration: Nesterov's, up to critical damping of the slowest mode."""
+        root = np.sqrt(rate)
+        factor = np.minimum(np.maximum(self.count - 1, 0) / (self.count + 2), (1 - root) / (1 + root))
+        self.count += 1
+        remaining = (1 - rate) * (self._remaining + factor * self._velocity)
+        self._velocity, self._remaining = remaining - self._remaining, remaining
+        return factor
+
+    def close_window(self) -> Array:
+        """The slowest mode's remaining error over its movement since the last call."""
+        remaining = np.clip(self._remaining, 0.2, 1 - 1e-16)
+        self._velocity /= np.maximum(self._remaining, 1e-3)
+        self._velocity = np.maximum(self._velocity, -0.5)
+        self._remaining = np.ones_like(remaining)
+        return remaining / (1 - remaining)
+
+
+class PipelinedSolver(Solver):
+    """The scheduling and the error estimate; a subclass supplies the iteration."""
+
+    width: int
+    spectrum: Spectrum
+    weights: Array
+    """One row for each lane."""
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        super().__init__(problem, tol, max_iter)
+        self._schedule: Schedule | None = None
+        self._since_estimate = 0
+        self.forget()
+
+    @abstractmethod
+    def _estimate(self, weights: Array) -> Spectrum:
+        """Measure the Hessian as the method's preconditioner sees it."""
+
+    @abstractmethod
+    def _start(self, x: Array, targets: Array) -> None:
+        """Put ``x`` in every lane, with no noise."""
+
+    @abstractmethod
+    def _retarget(self, targets: Array) -> None:
+        """Change the targets under the lanes in flight."""
+
+    @abstractmethod
+    def _load(self, lane: int, noise: Array) -> None:
+        """Give a lane the noise of a new draw."""
+
+    @abstractmethod
+    def _rates(self) -> Array:
+        """The least share of any mode of each lane's error that one plain iteration removes."""
+
+    @abstractmethod
+    def _iterate(self, count: int) -> None:
+        """Run iterations on all lanes, at `weights` and with `momentum`."""
+
+    @abstractmethod
+    def _read(self) -> tuple[Array, Array]:
+        """New arrays of the feasible iterates and their misfits, one lane to a row."""
+
+    def _review(self, spread: float, head: int) -> Array | float:
+        """Adapt the method to its progress, and return the error that rounding may hide."""
+        return 0.0
+
+    def _calm(self) -> None:
+        """Take more cautious steps, because the iterates diverge or are slower than predicted."""
+
+    def forget(self) -> None:
+        self._next: int | None = None
+
+    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        if index != self._next:
+            self._fill(schedule, index, previous)
+        elif schedule is not self._schedule:
+            self._retarget(schedule.targets)
+            self._reweigh(schedule, index, previous)
+            self._errors[:], self.ages[:] = np.inf, 0
+        self._schedule, self._next = schedule, index + 1
+        lane, limit = index % self.width, self.max_iter or DEFAULT_MAX_ITER
+        while self.ages[lane] < limit and not (self.tol and self._errors[lane] <= self.tol):
+            self._advance(schedule, index, previous, limit - self.ages[lane])
+        solution = Solution(
+            self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), self._errors[lane]
+        )
+        self.weights[lane] = schedule.weights(index + self.width, self._states[lane - 1])
+        self._load(lane, schedule.noise(index + self.width))
+        self.momentum.restart(lane)
+        self._errors[lane], self._moves[lane], self.ages[lane] = np.inf, np.inf, 0
+        return solution
+
+    def _fill(self, schedule: Schedule, index: int, previous: State) -> None:
+        self.momentum = Momentum(self.width)
+        self.ages = np.zeros(self.width, int)
+        self._errors, self._moves, self._first_moves = np.full((3, self.width), np.inf)
+        self._states = [previous] * self.width
+        self._x = np.tile(previous.x, (self.width, 1))
+        self._spread = 0.0
+        self._reweigh(schedule, index, previous)
+        self._update_spectrum(index % self.width)
+        self._start(previous.x, schedule.targets)
+        for ahead in range(index, index + self.width):
+            self._load(ahead % self.width, schedule.noise(ahead))
+
+    def _reweigh(self, schedule: Schedule, index: int, previous: State) -> None:
+        self.weights = np.empty((self.width, len(self.problem.matrices)))
+        for ahead in range(index, index + self.width):
+            self.weights[ahead % self.width] = schedule.weights(ahead, previous)
+            previous = self._states[ahead % self.width]
+
+    def _update_spectrum(self, head: int) -> None:
+        if hasattr(self, "spectrum"):
+            drift = self.spectrum.drift(self.weights[head])
+            # An old estimate stays valid but slows the method, so a new one must earn its cost.
+            if drift < 4 and (drift < 1.25 or self._since_estimate * (drift - 1) < self.spectrum.cost):
+                return
+        self.spectrum, self._since_estimate = self._estimate(self.weights[head]), 0
+
+    def _advance(self, schedule: Schedule, index: int, previous: State, budget: int) -> None:
+        head = index % self.width
+        self._update_spectrum(head)
+        time_constant = self._rates()[head] ** -0.5
+        count = min(max(round(0.7 * time_constant), 2), _LONGEST_WINDOW, budget)
+        self._iterate(count)
+        self.ages += count
+        self._since_estimate += count
+
+        x, misfits = self._read()
+        moves, self._x = _norms(x - self._x), x
+        self._first_moves = np.where(np.isinf(self._moves), moves, self._first_moves)
+        if not moves.max() <= 1e3 * max(self._first_moves.max(), self._spread):
+            ages = self.ages
+            self._calm()
+            self._fill(schedule, index, previous)
+            self.ages = ages
+            return
+        patience = (20 - 3 * np.log(self.tol or 1e-300)) * time_constant
+        if self.ages[head] // patience > (self.ages[head] - count) // patience:
+            self._calm()
+        region = self.problem.region
+        self._states = [State(row, region.active(row), m) for row, m in zip(x, misfits, strict=True)]
+        solved_at = self.weights
+        self._reweigh(schedule, index, previous)
+
+        # Trust the slower of the predicted and the observed rate. The observed one is capped,
+        # because new weights and rounding also make a lane move.
+        predicted = self.momentum.close_window()
+        observed = moves / np.maximum(self._moves - moves, 1e-300 + moves / (4 * predicted))
+        self._moves = moves
+        spread = self._spread = self._measure_spread(head, previous)
+        distance = moves * np.maximum(predicted, observed) + self._review(spread, head)
+        # A relative change in a weight moves x by about that fraction of its spread.
+        late = abs(self.weights / solved_at - 1).sum(axis=1)
+        self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)
+
+    def _measure_spread(self, head: int, previous: State) -> float:
+        """The root mean square distance of a draw from the mean of the draws."""
+        if self.width == 1:
+            spread = float(np.linalg.norm(self._x[0] - previous.x)) / np.sqrt(2)
+        else:
+            # The median of neighbours' distances ignores a trend while the chain settles.
+            gaps = _norms(self._x[1::2] - self._x[::2])
+            spread = float(np.median(gaps) or gaps.mean()) / np.sqrt(2)
+        # Lanes that are far from converged may differ by more than the Gaussian allows.
+        ratio = (self.weights[head] / self.spectrum.weights).min()
+        unit = np.sqrt(self.spectrum.trace / ratio)
+        return float(np.clip(spread, 1e-9 * unit, unit / np.sqrt(self.spectrum.low)))
+
+
+def _norms(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))

@@ -1,0 +1,77 @@
+"""The extreme eigenvalues of a problem's Hessian, from products alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh_tridiagonal
+
+from pymc_projected.checks import Array
+from pymc_projected.solvers.base import Problem
+
+_MAX_STEPS = 5000
+_UNKNOWN = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The eigenvalues of ``Rᵀ H R`` lie in ``[low, high]``, for the Hessian H at ``weights``.
+
+    ``R Rᵀ`` is a method's preconditioner, and ``trace`` its trace. The estimate took ``cost``
+    products with H.
+    """
+
+    low: float
+    high: float
+    cost: int
+    trace: float
+    weights: Array
+
+    @classmethod
+    def estimate(cls, problem: Problem, weights: Array, root: sp.csr_array) -> "Spectrum":
+        """Measure the Hessian, preconditioned by ``R = root``."""
+        row_weights, transpose = np.repeat(weights, problem.heights), root.T
+        ends = extremes(
+            lambda v: transpose @ problem.adjoint(row_weights * problem.apply(root @ v)),
+            root.shape[1],
+        )
+        return cls(*ends, root.data @ root.data, weights.copy())
+
+    def drift(self, weights: Array) -> Array:
+        """By how much the condition number at each row of ``weights`` can exceed this one."""
+        ratios = weights / self.weights
+        return ratios.max(axis=-1) / ratios.min(axis=-1)
+
+
+def extremes(
+    product: Callable[[Array], Array], size: int, steps: int = _MAX_STEPS
+) -> tuple[float, float, int]:
+    """The least and greatest eigenvalue of a positive semi-definite map, and the steps taken.
+
+    This is Lanczos' method by way of conjugate gradients. A random right-hand side has a share of
+    about ``size ** -0.5`` along every eigenvector, so once the residual is far below that, no
+    small eigenvalue can have been missed. ARPACK's stopping rule gives no such assurance. If that
+    point is not reached, the least eigenvalue is reported as tiny.
+    """
+    residual = np.random.default_rng(0).standard_normal(size)
+    direction, square = residual.copy(), residual @ residual
+    diagonal, off_diagonal, carry = [], [], 0.0
+    for _ in range(steps):
+        image = product(direction)
+        curvature = direction @ image / square
+        diagonal.append(curvature + carry)
+        if curvature <= 0:
+            break
+        residual -= image / curvature
+        ratio = residual @ residual / square
+        square *= ratio
+        if square < 1e-4:
+            break
+        direction = residual + ratio * direction
+        off_diagonal.append(np.sqrt(ratio) * curvature)
+        carry = ratio * curvature
+    count = len(diagonal)
+    values = eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal[: count - 1]))
+    low = values[0] if square < 1e-4 else min(values[0], _UNKNOWN * values[-1])
+    return max(low, 1e-16 * values[-1]), values[-1], count

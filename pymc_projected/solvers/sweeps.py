@@ -1,0 +1,177 @@
+"""The kernels of coordinate descent. Each array of shape ``(rows, LANES)`` holds all lanes."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from pymc_projected.checks import Array
+from pymc_projected.solvers.panels import WIDTH, Panels
+from pymc_projected.solvers.simd import LANES, clip, differs, fma, load, prefetch, splat, store
+
+
+def aligned_zeros(rows: int, dtype: type) -> Any:
+    """A ``(rows, LANES)`` array in which no row straddles a cache line."""
+    buffer: Any = np.zeros((rows + 1) * LANES, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + rows * LANES].reshape(rows, LANES)
+
+
+@njit(cache=True, inline="always")
+def _gather(rows: Any, values: Any, start: int, stop: int, residual: Any) -> Any:
+    a = b = c = d = splat(residual, 0)
+    for entry in range(start, stop):
+        row = load(residual, rows[entry])
+        a = fma(splat(residual, values[entry, 0]), row, a)
+        b = fma(splat(residual, values[entry, 1]), row, b)
+        c = fma(splat(residual, values[entry, 2]), row, c)
+        d = fma(splat(residual, values[entry, 3]), row, d)
+    return a, b, c, d
+
+
+@njit(cache=True, inline="always")
+def _scatter(panels: Panels, start: int, stop: int, following: int, steps: Any, residual: Any) -> None:
+    rows, values = panels.rows, panels.values
+    a, b, c, d = load(steps, 0), load(steps, 1), load(steps, 2), load(steps, 3)
+    for entry in range(start, stop):
+        # This panel is in the cache by now, which leaves the memory free to fetch the next.
+        prefetch(values, following + entry - start)
+        prefetch(rows, following + entry - start)
+        row = fma(splat(residual, values[entry, 0]), a, load(residual, rows[entry]))
+        row = fma(splat(residual, values[entry, 1]), b, row)
+        row = fma(splat(residual, values[entry, 2]), c, row)
+        store(residual, rows[entry], fma(splat(residual, values[entry, 3]), d, row))
+
+
+@njit(cache=True)
+def sweep(
+    panels: Panels,
+    order: Any,
+    relaxation: float,
+    weights: Any,
+    bounds: Any,
+    x: Any,
+    residual: Any,
+) -> None:
+    """Lower ``Σ w_t ‖r_t‖²`` over each panel in turn, keeping the residual r in step with x.
+
+    Within a panel, projected Gauss-Seidel runs forwards and backwards on its Gram matrix, with the
+    gradient multiplied by ``relaxation``.
+    """
+    pointers, rows, values, grams = panels
+    terms, zero = len(weights), splat(x, 0)
+    gradient, steps = np.empty((WIDTH, LANES), x.dtype), np.empty((WIDTH, LANES), x.dtype)
+    hessian = np.empty((WIDTH * WIDTH, LANES), x.dtype)
+    for place, panel in enumerate(order):
+        first = panel * terms
+        if pointers[first] == pointers[first + terms]:
+            continue
+        for i in range(WIDTH):
+            store(gradient, i, zero)
+            store(steps, i, load(x, panel * WIDTH + i))
+            for j in range(WIDTH):
+                entry = zero
+                for term in range(terms):
+                    entry = fma(load(weights, term), splat(x, grams[panel, term, i, j]), entry)
+                store(hessian, i * WIDTH + j, entry)
+        for term in range(terms):
+            weight = load(weights, term) * splat(x, relaxation)
+            sums = _gather(rows, values, pointers[first + term], pointers[first + term + 1], residual)
+            for i in range(WIDTH):
+                store(gradient, i, fma(weight, sums[i], load(gradient, i)))
+
+        for visit in range(1 - WIDTH, WIDTH):
+            i = WIDTH - 1 - abs(visit)
+            slot = panel * WIDTH + i
+            if bounds[slot, 0] == bounds[slot, 1]:
+                continue
+            old = load(x, slot)
+            new = old - load(gradient, i) / load(hessian, i * WIDTH + i)
+            new = clip(new, splat(x, bounds[slot, 0]), splat(x, bounds[slot, 1]))
+            store(x, slot, new)
+            for j in range(WIDTH):
+                store(gradient, j, fma(load(hessian, i * WIDTH + j), new - old, load(gradient, j)))
+
+        moved = False
+        for i in range(WIDTH):
+            step = load(x, panel * WIDTH + i) - load(steps, i)
+            store(steps, i, step)
+            moved |= differs(step, zero)
+        if moved:
+            following = pointers[order[(place + 1) % len(order)] * terms]
+            _scatter(panels, pointers[first], pointers[first + terms], following, steps, residual)
+
+
+@njit(cache=True)
+def add_product(panels: Panels, x: Any, residual: Any) -> None:
+    """``residual += M @ x``."""
+    pointers, (count, terms) = panels.pointers, panels.grams.shape[:2]
+    for panel in range(count):
+        start, stop = pointers[panel * terms], pointers[(panel + 1) * terms]
+        _scatter(panels, start, stop, stop, x[panel * WIDTH : (panel + 1) * WIDTH], residual)
+
+
+@njit(cache=True)
+def extrapolate(factors: Any, current: Any, last: Any) -> None:
+    """``current, last = current + factors * (current - last), current``."""
+    factor = load(factors, 0)
+    for row in range(len(current)):
+        value = load(current, row)
+        store(current, row, fma(factor, value - load(last, row), value))
+        store(last, row, value)
+
+
+@njit(cache=True)
+def add_noise(edges: Any, amounts: Any, noise: Any, current: Any, last: Any) -> None:
+    """Add ``amounts[t] * noise`` to the rows of each term t, in both arrays."""
+    for term in range(len(amounts)):
+        amount = load(amounts, term)
+        for row in range(edges[term], edges[term + 1]):
+            change = amount * load(noise, row)
+            store(current, row, load(current, row) + change)
+            store(last, row, load(last, row) + change)
+
+
+@njit(cache=True)
+def swap_noise(
+    edges: Any, amounts: Any, lane: int, new: Array, order: Any, noise: Any, residual: Any
+) -> None:
+    """Replace one lane's noise by ``new[order]``, in a residual that holds ``amounts`` of it."""
+    for term in range(len(amounts)):
+        for row in range(edges[term], edges[term + 1]):
+            residual[row, lane] += amounts[term, lane] * (new[order[row]] - noise[row, lane])
+            noise[row, lane] = new[order[row]]
+
+
+@njit(cache=True)
+def misfits(edges: Any, amounts: Any, noise: Any, residual: Any) -> Array:
+    """Each lane's and term's sum of squares of ``residual - amounts * noise``."""
+    totals = np.zeros((LANES, len(amounts)))
+    partial = np.empty((1, LANES), residual.dtype)
+    for term in range(len(amounts)):
+        amount = load(amounts, term)
+        # Short partial sums, because a long one loses digits in float32.
+        for start in range(edges[term], edges[term + 1], 128):
+            squares = splat(residual, 0)
+            for row in range(start, min(start + 128, edges[term + 1])):
+                value = load(residual, row) - amount * load(noise, row)
+                squares = fma(value, value, squares)
+            store(partial, 0, squares)
+            for lane in range(LANES):
+                totals[lane, term] += partial[0, lane]
+    return totals
+
+
+@njit(cache=True)
+def unpack(
+    x: Any, bounds: Any, slots: Any, centre: Array, scale: Array, lower: Array, upper: Array
+) -> Array:
+    """``centre + scale * x`` with one lane to a row, exactly at a bound wherever x is."""
+    points = np.empty((LANES, len(slots)))
+    for column, slot in enumerate(slots):
+        low, high = lower[column], upper[column]
+        for lane in range(LANES):
+            value = min(max(centre[column] + scale[column] * x[slot, lane], low), high)
+            value = low if x[slot, lane] <= bounds[slot, 0] else value
+            points[lane, column] = high if x[slot, lane] >= bounds[slot, 1] else value
+    return points
