@@ -1,7 +1,7 @@
-"""The one form in which solvers see a constraint set."""
+"""The one form in which solvers see a constraint set, and the kinks of its penalties."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -14,6 +14,8 @@ from pymc_projected.checks import Array, Mask
 # depend on the units of any component or row.
 ACTIVE_RTOL = 1e-11
 FEASIBLE_RTOL = 1e-9
+
+INEQUALITY, EQUALITY = -1, -2
 
 
 class Curve(Protocol):
@@ -28,12 +30,17 @@ class Curve(Protocol):
     def boundary_dim(self, x: Array) -> int | None:
         """The dimension of x's face, -1 if it is unknown, or None if x is in the interior."""
 
+    def settle(self, x: Array, free: Mask) -> Array:
+        """Move the ``free`` components of a solver's answer onto the boundary, if it is near."""
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
     """``lower <= x <= upper`` and ``G @ x <= h`` for a flat x, within any ``curves``.
 
     The rows of ``G`` marked in ``equal`` hold with equality. Each curve applies to a slice of x.
+    Each matrix D in ``penalties`` adds a multiple of ``‖D @ x‖₁`` to the objective, and a zero of
+    ``D @ x`` marks a face just as a tight row does.
     """
 
     lower: Array
@@ -42,6 +49,9 @@ class Region:
     h: Array
     equal: Mask
     curves: tuple[tuple[slice, Curve], ...] = ()
+    penalties: tuple[sp.csr_array, ...] = ()
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    """What solvers have derived from the region alone."""
 
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "Region":
@@ -54,11 +64,33 @@ class Region:
         return cls.box(np.full(size, -np.inf), np.full(size, np.inf))
 
     @classmethod
+    def inequalities(
+        cls, G: sp.csr_array, h: Array | None = None, equal: Mask | None = None
+    ) -> "Region":
+        """``G @ x <= h``. A row on one component becomes a bound, so that it can hold exactly."""
+        h = np.zeros(G.shape[0]) if h is None else h
+        equal = np.zeros(G.shape[0], bool) if equal is None else equal
+        G = G.copy()
+        G.eliminate_zeros()
+        counts = np.diff(G.indptr)
+        single = G[counts == 1]
+        bounds, both = h[counts == 1] / single.data + 0.0, equal[counts == 1]
+        lower, upper = np.full(G.shape[1], -np.inf), np.full(G.shape[1], np.inf)
+        np.maximum.at(lower, single.indices, np.where(both | (single.data < 0), bounds, -np.inf))
+        np.minimum.at(upper, single.indices, np.where(both | (single.data > 0), bounds, np.inf))
+        pinched = np.isclose(lower, upper, rtol=ACTIVE_RTOL, atol=0)
+        upper[pinched] = lower[pinched]
+        if (lower > upper).any() or ((counts == 0) & ((h < 0) | (equal & (h != 0)))).any():
+            raise ValueError("The polyhedron is empty: its rows contradict each other. Loosen one.")
+        return cls(lower, upper, G[counts > 1], h[counts > 1], equal[counts > 1])
+
+    @classmethod
     def product(cls, regions: Sequence["Region"]) -> "Region":
         """The region of several vectors laid end to end."""
         if len(regions) == 1:
             return regions[0]
         starts = np.cumsum([0] + [region.size for region in regions])
+        identity = sp.eye_array(starts[-1], format="csr")
         return cls(
             np.concatenate([region.lower for region in regions]),
             np.concatenate([region.upper for region in regions]),
@@ -69,6 +101,11 @@ class Region:
                 (slice(start + part.start, start + part.stop), curve)
                 for start, region in zip(starts, regions, strict=False)
                 for part, curve in region.curves
+            ),
+            tuple(
+                D @ identity[start : start + region.size]
+                for start, region in zip(starts, regions, strict=False)
+                for D in region.penalties
             ),
         )
 
@@ -90,7 +127,7 @@ class Region:
 
     @property
     def is_box(self) -> bool:
-        """Whether there are only bounds."""
+        """Whether the only constraints are bounds."""
         return not len(self.h) and not self.curves
 
     @cached_property
@@ -102,7 +139,7 @@ class Region:
 
     def contains(self, x: Array) -> bool:
         """Whether ``x`` is in the region."""
-        if not ((self.lower <= x) & (x <= self.upper)).all():
+        if not ((self.lower <= x) & (x <= self.upper) & np.isfinite(x)).all():
             return False
         slack, scale = self._slack(x)
         violation = np.where(self.equal, abs(slack), -slack)
@@ -111,33 +148,49 @@ class Region:
         )
 
     def active(self, x: Array) -> Mask:
-        """Which components of ``x`` are at a bound, followed by which rows are tight."""
-        at_bound = (x == self.lower) | (x == self.upper)
-        if not len(self.h):
-            return at_bound
-        slack, scale = self._slack(x)
-        return np.concatenate([at_bound, self.equal | (slack <= ACTIVE_RTOL * scale)])
+        """Which components are at a bound, then which rows are tight, then the zeros of each D."""
+        parts = [(x == self.lower) | (x == self.upper)]
+        if len(self.h):
+            slack, scale = self._slack(x)
+            parts.append(self.equal | (slack <= ACTIVE_RTOL * scale))
+        parts += [D @ x == 0 for D in self.penalties]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    @cached_property
+    def normals(self) -> sp.csr_array:
+        """The normal of each entry of `active`."""
+        return sp.vstack([sp.eye_array(self.size), self.G, *self.penalties], format="csr")
 
     @cached_property
     def rows(self) -> "Rows":
-        """Every bound and row as one list."""
+        """Every bound, row and kink as one list."""
         fixed = self.lower == self.upper
         below = np.flatnonzero(np.isfinite(self.lower) & ~fixed)
         above = np.flatnonzero(np.isfinite(self.upper))
         identity = sp.eye_array(self.size, format="csr")
+        kinks = [D.shape[0] for D in self.penalties]
+        equal = np.concatenate([fixed[below], fixed[above], self.equal])
         return Rows(
-            sp.vstack([-identity[below], identity[above], self.G], format="csr"),
-            np.concatenate([-self.lower[below], self.upper[above], self.h]),
-            np.concatenate([fixed[below], fixed[above], self.equal]),
-            np.concatenate([below, above, self.size + np.arange(len(self.h))]),
+            sp.vstack([-identity[below], identity[above], self.G, *self.penalties], format="csr"),
+            np.concatenate([-self.lower[below], self.upper[above], self.h, np.zeros(sum(kinks))]),
+            np.concatenate(
+                [np.where(equal, EQUALITY, INEQUALITY), np.repeat(np.arange(len(kinks)), kinks)]
+            ).astype(np.int64),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """``C @ x <= d``, with equality where ``equal``; ``source`` indexes `Region.active`."""
+    """Rows of ``C @ x - d``. Each ``kind`` is INEQUALITY, EQUALITY, or the number of a penalty.
+
+    To a dual method the three differ only in the range of the row's multiplier.
+    """
 
     C: sp.csr_array
     d: Array
-    equal: Mask
-    source: Any
+    kind: Any
+
+    def limits(self, strengths: Array) -> tuple[Array, Array]:
+        """The least and greatest multiplier of each row."""
+        high = np.concatenate([strengths, [np.inf, np.inf]])[self.kind]
+        return np.where(self.kind == INEQUALITY, 0.0, -high), high

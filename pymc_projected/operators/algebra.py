@@ -13,6 +13,9 @@ from pymc_projected.checks import Array
 Matrix: TypeAlias = Any
 """A float64 ``ndarray``, a ``csr_array`` or a SciPy ``LinearOperator``."""
 
+CHEAP_ENTRIES = 8_000_000
+"""A matrix with no more entries than this is worth forming."""
+
 
 def is_explicit(matrix: Matrix) -> bool:
     """Whether the entries are stored."""
@@ -20,13 +23,20 @@ def is_explicit(matrix: Matrix) -> bool:
 
 
 def compose(outer: Matrix, inner: Matrix) -> Matrix:
-    """``outer @ inner``, with stored entries if both have them."""
+    """``outer @ inner``, with stored entries where that is cheap."""
     if _is_identity(inner):
         return outer
     if _is_identity(outer):
         return inner
+    selects = sp.issparse(outer) and np.diff(outer.indptr).max(initial=0) <= 1
+    if selects and hasattr(inner, "tocsr") and inner.nnz <= CHEAP_ENTRIES:
+        inner = inner.tocsr()
     if is_explicit(outer) and is_explicit(inner):
-        return outer @ inner
+        entries = outer.shape[0] * inner.shape[1]
+        if sp.issparse(outer) and sp.issparse(inner):
+            entries = min(entries, np.diff(inner.indptr)[outer.indices].sum())
+        if selects or entries <= CHEAP_ENTRIES + stored_entries(outer) + stored_entries(inner):
+            return outer @ inner
     return aslinearoperator(outer) @ aslinearoperator(inner)
 
 
@@ -35,6 +45,12 @@ def total(matrices: Sequence[Matrix]) -> Matrix:
     if len(matrices) > 1 and not all(map(is_explicit, matrices)):
         matrices = [aslinearoperator(matrix) for matrix in matrices]
     return reduce(lambda left, right: left + right, matrices)
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """The same matrix, in CSR format if it is sparse or mostly zeros."""
+    mostly_zeros = isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) <= matrix.size / 4
+    return sp.csr_array(matrix) if mostly_zeros or sp.issparse(matrix) else matrix
 
 
 def diagonal(values: Array) -> sp.csr_array:
@@ -58,7 +74,14 @@ def to_dense(matrix: Matrix) -> Array:
 
 def to_sparse(matrix: Matrix) -> sp.csr_array:
     """The non-zero entries, in CSR format."""
-    return sp.csr_array(matrix if is_explicit(matrix) else to_dense(matrix))
+    if hasattr(matrix, "tocsr"):
+        return sp.csr_array(matrix.tocsr())
+    return sp.csr_array(to_dense(matrix))
+
+
+def stored_entries(matrix: Matrix) -> int:
+    """At most how many entries `to_sparse` would store."""
+    return matrix.nnz if hasattr(matrix, "tocsr") else matrix.shape[0] * matrix.shape[1]
 
 
 def column_squares(matrix: Matrix) -> Array:

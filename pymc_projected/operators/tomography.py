@@ -60,6 +60,65 @@ def parallel_beam(
     return _trace(n, views, pixel_size)
 
 
+def fan_beam(
+    n: int,
+    angles: ArrayLike,
+    rays: int,
+    *,
+    source_origin: float,
+    source_detector: float,
+    spacing: float = 1,
+    pixel_size: float = 1,
+    center: float | None = None,
+) -> sp.csr_array:
+    """The length within each pixel of each ray from a point source to a flat detector.
+
+    The image lies as in `parallel_beam`. At angle θ, ray j is the line on which
+    ``(j - center) * spacing`` equals
+    ``source_detector * (X cos θ + Y sin θ) / (source_origin - X sin θ + Y cos θ)``.
+
+    Parameters
+    ----------
+    n : int
+        Pixels along each side.
+    angles : array_like
+        Projection angles, in degrees.
+    rays : int
+        Detector cells at each angle.
+    source_origin, source_detector : float
+        Distances from the source to the centre of the image, and to the detector. The source must
+        lie outside the image.
+    spacing, pixel_size : float
+        Distance between detector cells and side of a pixel, in the same unit of length.
+    center : float, optional
+        The ray that passes through the origin. The default is ``(rays - 1) / 2``.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Shape ``(len(angles) * rays, n * n)``, with rows ordered by angle and then ray.
+
+    Examples
+    --------
+    >>> fan_beam(3, [0], 1, source_origin=10, source_detector=20).toarray()
+    array([[0., 1., 0., 0., 1., 0., 0., 1., 0.]])
+    """
+    radius, degrees = as_positive(source_origin, "source_origin"), _angles(angles)
+    half_side = as_count(n, "n") * as_positive(pixel_size, "pixel_size") / 2
+    if (radius * np.maximum(abs(cosdg(degrees)), abs(sindg(degrees))) < half_side).any():
+        raise ValueError(
+            f"`source_origin` is {radius:g}, which puts the source inside an image of side "
+            f"{2 * half_side:g}. Give it in the same unit as `pixel_size`."
+        )
+    slope = _detector(rays, spacing, center) / as_positive(source_detector, "source_detector")
+    norm = np.hypot(1, slope)
+    views = (
+        ((cos + slope * sin) / norm, (sin - slope * cos) / norm, slope * radius / norm)
+        for cos, sin in zip(cosdg(degrees), sindg(degrees), strict=True)
+    )
+    return _trace(n, views, pixel_size)
+
+
 def _angles(angles: ArrayLike) -> Array:
     degrees = as_array(angles, "angles", ndim=1)
     if not degrees.size:

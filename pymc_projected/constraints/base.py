@@ -1,0 +1,94 @@
+"""What every constraint set can do."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_projected.checks import Array, Shape, as_array
+from pymc_projected.constraints.faces import Faces
+from pymc_projected.constraints.region import Region
+
+
+class Constraint(ABC):
+    """A closed convex set. It adapts to the shape of x; ``a & b`` is an intersection."""
+
+    @abstractmethod
+    def _region(self, shape: Shape) -> Region:
+        """Describe the set for an x of this shape, or say why it does not fit."""
+
+    def _shape(self) -> Shape | None:
+        """The shape of x, if the set implies one."""
+        return None
+
+    def contains(self, x: ArrayLike) -> bool:
+        """Whether the point ``x`` is in the set.
+
+        Bounds must hold exactly, and other inequalities to 1e-9 of the size of their terms.
+        """
+        point, region = self._locate(x)
+        return region.contains(point)
+
+    def face_dim(self, x: ArrayLike) -> int:
+        """The dimension of the smallest face of the set that holds the point ``x``.
+
+        Examples
+        --------
+        >>> from pymc_projected import Increasing, Nonnegative
+        >>> (Nonnegative() & Increasing()).face_dim([0, 0, 1, 1, 2])
+        2
+        """
+        point, region = self._locate(x)
+        if not region.contains(point):
+            raise ValueError(f"`x` is not in {self!r}, so it is on no face. Project it first.")
+        dimension = Faces(region).dim(point, region.active(point))
+        if dimension < 0:
+            raise ValueError(
+                "The faces on the boundary of a ConvexSet are not known. "
+                "Describe the set with Polyhedron and Ball if you need them."
+            )
+        return dimension
+
+    def _locate(self, x: ArrayLike) -> tuple[Array, Region]:
+        point = np.atleast_1d(as_array(x, "x"))
+        if self.__dict__.get("_last", (None,))[0] != point.shape:
+            self._last = point.shape, self._region(point.shape)
+        return point.ravel(), self._last[1]
+
+    def __and__(self, other: "Constraint") -> "Constraint":
+        return _Intersection(self, other) if isinstance(other, Constraint) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class _Intersection(Constraint):
+    def __init__(self, first: Constraint, second: Constraint) -> None:
+        self._first, self._second = first, second
+
+    def _region(self, shape: Shape) -> Region:
+        region = self._first._region(shape) & self._second._region(shape)
+        if (crossed := np.flatnonzero(region.lower > region.upper)).size:
+            raise ValueError(
+                f"`constraint` is empty: the bounds of {self!r} cross at component {crossed[0]}. "
+                "Loosen one of them."
+            )
+        return region
+
+    def _shape(self) -> Shape | None:
+        return self._first._shape() or self._second._shape()
+
+    def __repr__(self) -> str:
+        return f"{self._first!r} & {self._second!r}"
+
+
+def check_constraint(constraint: Any) -> Constraint:
+    """Return ``constraint`` if it is one."""
+    if isinstance(constraint, Constraint):
+        return constraint
+    if isinstance(constraint, type) and issubclass(constraint, Constraint):
+        raise TypeError(f"`constraint` is a class. Call it: {constraint.__name__}(...).")
+    raise TypeError(
+        f"`constraint` must be a set such as Nonnegative() or Box(0, 1), got {constraint!r}."
+    )

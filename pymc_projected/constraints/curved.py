@@ -1,0 +1,174 @@
+"""Convex sets that are not polyhedra."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_projected.checks import Array, Mask, Shape, as_array, as_positive, flatten_to
+from pymc_projected.constraints.base import Constraint
+from pymc_projected.constraints.region import ACTIVE_RTOL, FEASIBLE_RTOL, Region
+
+# An interior-point method stops about this far from a curved boundary.
+_NEAR = 1e-6
+
+
+class Ball(Constraint):
+    """The set ``‖x - center‖₂ <= radius``. Each point of its sphere is a face of dimension 0.
+
+    Parameters
+    ----------
+    center : float or array_like
+        It broadcasts to the shape of x.
+    radius : float
+        It must be positive.
+
+    Examples
+    --------
+    >>> Ball().face_dim([0.6, 0.8])
+    0
+    """
+
+    def __init__(self, center: ArrayLike = 0, radius: float = 1) -> None:
+        self._center, self._radius = as_array(center, "center"), as_positive(radius, "radius")
+
+    def _region(self, shape: Shape) -> Region:
+        center = flatten_to(self._center, shape, "center")
+        if center.size == 1:
+            return Region.box(center - self._radius, center + self._radius)
+        curve = (slice(0, center.size), Sphere(center, self._radius))
+        return replace(Region.everything(center.size), curves=(curve,))
+
+    def _shape(self) -> Shape | None:
+        return self._center.shape or None
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere:
+    """The `Curve` of a ball."""
+
+    center: Array
+    radius: float
+
+    def excess(self, x: Array) -> float:
+        """How far ``x`` is outside, as a fraction of the radius."""
+        return float(np.linalg.norm(x - self.center)) / self.radius - 1
+
+    def _rounding(self) -> float:
+        return 1e-15 * float(np.linalg.norm(self.center)) / self.radius
+
+    def formulate(self, x: Any) -> list[Any]:
+        import cvxpy as cp
+
+        return [cp.norm((x - self.center) / self.radius) <= 1]
+
+    def holds(self, x: Array) -> bool:
+        return self.excess(x) <= FEASIBLE_RTOL + self._rounding()
+
+    def boundary_dim(self, x: Array) -> int | None:
+        return 0 if self.excess(x) >= -ACTIVE_RTOL - self._rounding() else None
+
+    def settle(self, x: Array, free: Mask) -> Array:
+        offset = x - self.center
+        moving, room = offset[free] @ offset[free], self.radius**2 - offset[~free] @ offset[~free]
+        if self.excess(x) < -_NEAR or moving == 0 or room < 0:
+            return x
+        return np.where(free, self.center + offset * np.sqrt(room / moving), x)
+
+
+class ConvexSet(Constraint):
+    """Any convex set that CVXPY can describe.
+
+    Its constraints hold to about 1e-6 of their size. Its faces are not known, so on its boundary
+    the ``face_dim`` statistic is -1, and the prior precision must be fixed.
+
+    Parameters
+    ----------
+    fn : callable
+        Maps a CVXPY expression, in the shape of x, to a list of CVXPY constraints.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> ConvexSet(lambda x: [cp.norm1(x) <= 1]).contains([0.5, -0.25])
+    True
+    """
+
+    def __init__(self, fn: Callable[[Any], list[Any]]) -> None:
+        if not callable(fn):
+            raise TypeError(f"`fn` must map a CVXPY variable to a list of constraints, got {fn!r}.")
+        self._fn = fn
+
+    def _region(self, shape: Shape) -> Region:
+        import cvxpy as cp
+
+        curve = _Described(self._fn, shape)
+        try:
+            constraints = curve.formulate(cp.Variable(prod(shape)))
+        except (ValueError, IndexError, TypeError) as error:
+            raise ValueError(
+                f"The ConvexSet's `fn` fails on a CVXPY variable of shape {shape}: {error}"
+            ) from error
+        for constraint in constraints:
+            if not isinstance(constraint, cp.Constraint):
+                raise ValueError(
+                    f"The ConvexSet's `fn` must return CVXPY constraints, got {constraint!r}."
+                )
+            whole = [
+                v
+                for v in constraint.variables()
+                if v.attributes["boolean"] or v.attributes["integer"]
+            ]
+            if whole or not constraint.is_dcp():
+                raise ValueError(
+                    f"The ConvexSet is not convex by CVXPY's rules: {constraint}. "
+                    "Write each constraint as convex <= concave, or affine == affine."
+                )
+        return replace(Region.everything(prod(shape)), curves=((slice(0, prod(shape)), curve),))
+
+
+@dataclass(frozen=True, eq=False)
+class _Described:
+    fn: Callable[[Any], list[Any]]
+    shape: Shape
+
+    def formulate(self, x: Any) -> list[Any]:
+        constraints: Any = self.fn(x.reshape(self.shape, order="C"))
+        return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+
+    def _at(self, x: Array) -> list[tuple[Any, float]] | None:
+        """Each constraint and its tolerance at x, or None if they involve further variables."""
+        import cvxpy as cp
+
+        variable = cp.Variable(len(x), value=x)
+        constraints = self.formulate(variable)
+        if any(other is not variable for c in constraints for other in c.variables()):
+            return None
+        with np.errstate(all="ignore"):
+            sizes = [max(np.max(abs(side.value)) for side in c.args) for c in constraints]
+        return [(c, _NEAR * max(s, abs(x).max())) for c, s in zip(constraints, sizes, strict=True)]
+
+    def holds(self, x: Array) -> bool:
+        import cvxpy as cp
+
+        if (evaluated := self._at(x)) is not None:
+            with np.errstate(all="ignore"):
+                return all(np.max(c.violation()) <= near < np.inf for c, near in evaluated)
+        variable = cp.Variable(len(x))
+        nearest = cp.Problem(cp.Minimize(cp.norm(variable - x)), self.formulate(variable))
+        return bool(nearest.solve(cp.CLARABEL) <= _NEAR * (np.linalg.norm(x) or 1))
+
+    def boundary_dim(self, x: Array) -> int | None:
+        from cvxpy.constraints import Inequality
+
+        evaluated = self._at(x)
+        inside = evaluated is not None and all(
+            isinstance(c, Inequality) and np.max(c.expr.value) < -near for c, near in evaluated
+        )
+        return None if inside else -1
+
+    def settle(self, x: Array, free: Mask) -> Array:
+        return x

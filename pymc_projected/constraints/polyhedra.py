@@ -1,0 +1,162 @@
+"""Sets given by linear inequalities."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from pymc_projected.checks import Array, Shape, as_array, as_matrix, as_positive
+from pymc_projected.constraints.base import Constraint
+from pymc_projected.constraints.rays import facets
+from pymc_projected.constraints.region import Region
+
+
+class Polyhedron(Constraint):
+    """The set ``G @ x <= h`` and ``A_eq @ x == b_eq``, for x flattened in C order.
+
+    Rows may be repeated or redundant.
+
+    Parameters
+    ----------
+    G, h : matrix and array_like
+        The inequalities, dense or sparse. Give None for both if there are only equalities.
+    A_eq, b_eq : matrix and array_like, optional
+        The equalities.
+
+    Examples
+    --------
+    >>> triangle = Polyhedron([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+    >>> triangle.face_dim([0.5, 0.5])
+    1
+    """
+
+    _names = ("G", "h")
+
+    def __init__(
+        self, G: Any, h: ArrayLike | None, A_eq: Any = None, b_eq: ArrayLike | None = None
+    ) -> None:
+        below, on = _system(G, h, *self._names), _system(A_eq, b_eq, "A_eq", "b_eq")
+        if not (systems := [system for system in (below, on) if system]):
+            raise ValueError("`G` and `A_eq` are both None. Use Unconstrained() for no constraint.")
+        if len(widths := {matrix.shape[1] for matrix, _ in systems}) > 1:
+            raise ValueError(
+                f"`G` and `A_eq` have {' and '.join(str(m.shape[1]) for m, _ in systems)} columns. "
+                "Each needs one for each component of x."
+            )
+        self._size = widths.pop()
+        matrix = sp.vstack([matrix for matrix, _ in systems], format="csr")
+        equal = np.arange(matrix.shape[0]) >= (len(below[1]) if below else 0)
+        self._rows = Region.inequalities(matrix, np.concatenate([d for _, d in systems]), equal)
+
+    def _region(self, shape: Shape) -> Region:
+        if prod(shape) != self._size:
+            raise ValueError(
+                f"`constraint` is a {type(self).__name__} in {self._size} dimensions, but x has "
+                f"shape {shape}. Give the set one column for each component of x."
+            )
+        return self._rows
+
+    def _shape(self) -> Shape:
+        return (self._size,)
+
+
+class Halfspace(Polyhedron):
+    """The set ``a @ x <= b``.
+
+    Parameters
+    ----------
+    a : array_like
+        The outward normal, flat or in the shape of x.
+    b : float
+        The bound.
+
+    Examples
+    --------
+    >>> Halfspace([1, 1], 1).contains([0.2, 0.3])
+    True
+    """
+
+    _names = ("a", "b")
+
+    def __init__(self, a: ArrayLike, b: float) -> None:
+        normal = as_array(a, "a")
+        if not normal.any():
+            raise ValueError("`a` is zero. A half-space needs a non-zero normal.")
+        super().__init__(normal.reshape(1, -1), b)
+
+
+class PolyhedralCone(Polyhedron):
+    """The set ``G @ x <= 0``.
+
+    Parameters
+    ----------
+    G : matrix
+        One outward normal in each row, dense or sparse.
+
+    Examples
+    --------
+    >>> PolyhedralCone([[1, -1]]).face_dim([2.0, 2.0])
+    1
+    """
+
+    def __init__(self, G: Any) -> None:
+        super().__init__(G, 0)
+
+    @classmethod
+    def from_rays(cls, R: Any) -> "PolyhedralCone":
+        """The cone ``{R @ z : z >= 0}`` of the columns of ``R``.
+
+        Rays may be redundant or opposite. Any number of independent rays is accepted. Dependent
+        ones are refused if their cone could have more than 200,000 facets.
+
+        Examples
+        --------
+        >>> PolyhedralCone.from_rays([[1, 1], [0, 1]]).contains([2.0, 1.0])
+        True
+        """
+        rays = as_matrix(R, "R")
+        normals, equalities = facets(rays.toarray() if sp.issparse(rays) else rays)
+        cone = cls.__new__(cls)
+        Polyhedron.__init__(cone, normals, 0, equalities, 0)
+        return cone
+
+
+class Simplex(Constraint):
+    """The set ``x >= 0`` with ``x.sum() == total``, over all components of x.
+
+    Parameters
+    ----------
+    total : float
+        The positive sum.
+
+    Examples
+    --------
+    >>> Simplex().face_dim([0.25, 0.0, 0.75])
+    1
+    """
+
+    def __init__(self, total: float = 1) -> None:
+        self._total = as_positive(total, "total")
+
+    def _region(self, shape: Shape) -> Region:
+        size = prod(shape)
+        plane = Region.inequalities(
+            sp.csr_array(np.ones((1, size))), np.array([self._total]), np.array([True])
+        )
+        return plane & Region.box(np.zeros(size), np.full(size, np.inf))
+
+
+def _system(matrix: Any, side: Any, name: str, side_name: str) -> tuple[sp.csr_array, Array] | None:
+    if matrix is None and side is None:
+        return None
+    if matrix is None or side is None:
+        raise ValueError(f"Give both `{name}` and `{side_name}`, or neither.")
+    rows, values = sp.csr_array(as_matrix(matrix, name)), as_array(side, side_name)
+    if values.shape not in ((), rows.shape[:1]):
+        raise ValueError(
+            f"`{side_name}` has shape {values.shape}, but `{name}` has {rows.shape[0]} rows. "
+            "Give one value for each row."
+        )
+    return rows, np.broadcast_to(values, rows.shape[:1])

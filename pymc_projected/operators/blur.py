@@ -1,0 +1,117 @@
+"""Gaussian blur, applied one axis at a time."""
+
+from collections.abc import Sequence
+from functools import reduce
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from pymc_projected.checks import Array, as_array, as_shape, check_choice
+
+_BOUNDARIES = ("zero", "periodic", "reflect")
+_BLOCK = 32
+
+
+def gaussian_blur(
+    shape: int | Sequence[int], sigma: ArrayLike, boundary: str = "zero"
+) -> LinearOperator:
+    """Convolution with a Gaussian, along every axis of an array.
+
+    The kernel is cut at four standard deviations and sums to 1, as in
+    ``scipy.ndimage.gaussian_filter``.
+
+    Parameters
+    ----------
+    shape : int or sequence of int
+        Shape of x. The operator acts on x flattened in C order.
+    sigma : float or sequence of float
+        The standard deviation in samples, or one for each axis. 0 leaves an axis alone.
+    boundary : {"zero", "periodic", "reflect"}
+        What lies beyond the ends: zeros, the other end, or a mirror image.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        A symmetric operator. Its ``tocsr()`` and ``toarray()`` give the entries.
+
+    Examples
+    --------
+    >>> (gaussian_blur(5, 1.0) @ np.array([0, 0, 1.0, 0, 0])).round(3)
+    array([0.054, 0.242, 0.399, 0.242, 0.054])
+    """
+    lengths, widths = as_shape(shape), as_array(sigma, "sigma")
+    check_choice(boundary, "boundary", _BOUNDARIES)
+    if widths.shape not in ((), (len(lengths),)) or (widths < 0).any() or not widths.any():
+        raise ValueError(
+            f"`sigma` must be a positive number, or one for each of the {len(lengths)} axes, "
+            f"got {widths.tolist()}."
+        )
+    pairs = zip(lengths, np.broadcast_to(widths, len(lengths)), strict=True)
+    return SeparableOperator([_along_one_axis(length, width, boundary) for length, width in pairs])
+
+
+def _along_one_axis(length: int, sigma: float, boundary: str) -> sp.csr_array:
+    offsets = np.arange(-int(4 * sigma + 0.5), int(4 * sigma + 0.5) + 1)
+    kernel = np.exp(-0.5 * (offsets / (sigma or 1)) ** 2)
+    rows = np.repeat(np.arange(length), len(offsets))
+    columns, values = rows + np.tile(offsets, length), np.tile(kernel / kernel.sum(), length)
+    if boundary == "periodic":
+        columns %= length
+    elif boundary == "reflect":
+        columns = np.minimum(columns % (2 * length), (-1 - columns) % (2 * length))
+    inside = (columns >= 0) & (columns < length)
+    return sp.csr_array((values[inside], (rows[inside], columns[inside])), (length, length))
+
+
+class SeparableOperator(LinearOperator):
+    """The Kronecker product of symmetric banded matrices."""
+
+    def __init__(self, factors: list[sp.csr_array]) -> None:
+        self._factors = factors
+        self.nnz = prod(factor.nnz for factor in factors)
+        # Dense blocks along the band let BLAS do the work.
+        self._blocks = [_band_blocks(factor) for factor in factors]
+        super().__init__(np.float64, (prod(factor.shape[0] for factor in factors),) * 2)
+
+    def _matmat(self, x: Array) -> Array:
+        before, current = 1, np.asarray(x, dtype=np.result_type(x, np.float64))
+        for factor, blocks in zip(self._factors, self._blocks, strict=True):
+            source = current.reshape(before, factor.shape[0], -1)
+            current = np.empty(source.shape, source.dtype)
+            for rows, columns, block in blocks:
+                if source.shape[2] == 1:
+                    current[:, rows, 0] = source[:, columns, 0] @ block.T
+                else:
+                    np.matmul(block, source[:, columns], out=current[:, rows])
+            before *= factor.shape[0]
+        return current.reshape(x.shape)
+
+    _matvec = _matmat
+
+    def _adjoint(self) -> "SeparableOperator":
+        return self
+
+    _transpose = _adjoint
+
+    def tocsr(self) -> sp.csr_array:
+        """The entries, as a sparse matrix."""
+        return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self._factors))
+
+    def toarray(self) -> Array:
+        """The entries, as a dense matrix."""
+        return self.tocsr().toarray()
+
+
+def _band_blocks(factor: sp.csr_array) -> list[tuple[slice, Any, Array]]:
+    blocks = []
+    for index in range(ceil(factor.shape[0] / _BLOCK)):
+        rows = slice(index * _BLOCK, (index + 1) * _BLOCK)
+        used = np.unique(factor[rows].indices)
+        run = used[-1] - used[0] + 1 == len(used)
+        columns = slice(used[0], used[-1] + 1) if run else used
+        blocks.append((rows, columns, factor[rows][:, used].toarray()))
+    return blocks
