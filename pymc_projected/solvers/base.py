@@ -2,10 +2,11 @@
 
 A draw minimises, over x in a region,
 
-    sum over terms t of  ½ ‖√w_t (M_t x - c_t) - ε_t‖².
+    sum over terms t of  ½ ‖√w_t (M_t x - c_t) - ε_t‖²  +  sum over penalties p of  s_p ‖D_p x‖₁.
 
-The matrices and the region are a `Problem`, and stay. The weights w and the noise ε change with
-each draw and come from a `Schedule`, which lets a solver work ahead of the draw it was asked for.
+The strengths s follow the weights w in one array. The matrices and the region are a `Problem`, and
+stay. The weights and the noise ε change with each draw and come from a `Schedule`, which lets a
+solver work ahead of the draw that it was asked for.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +22,7 @@ from pymc_projected.operators.algebra import Matrix, column_squares
 
 
 class State(NamedTuple):
-    """A point, its `Region.active` mask, and ``‖M_t x - c_t‖²`` for each term."""
+    """A point, its `Region.active` mask, and each ``‖M_t x - c_t‖²`` and then ``‖D_p x‖₁``."""
 
     x: Array
     active: Mask
@@ -84,8 +85,14 @@ class Problem:
     def state(self, x: Array, targets: Array) -> State:
         """Describe the point ``x``."""
         squares = (self.apply(x) - targets) ** 2
-        misfits = np.array([squares[part].sum() for _, part in self.terms])
-        return State(x, self.region.active(x), misfits)
+        misfits = [squares[part].sum() for _, part in self.terms]
+        misfits += [abs(D @ x).sum() for D in self.region.penalties]
+        return State(x, self.region.active(x), np.array(misfits))
+
+    def salvage(self, x: Array, previous: State, targets: Array) -> State:
+        """What to return from a failed solve: its x if that is feasible, or else the last draw."""
+        x = np.clip(x, self.region.lower, self.region.upper)
+        return self.state(x if self.region.contains(x) else previous.x, targets)
 
 
 class Schedule(Protocol):
@@ -106,6 +113,8 @@ class Solver(ABC):
     """A method for one problem. It may keep state between draws, and so serves one chain."""
 
     name: ClassVar[str]
+    stateless = False
+    """Whether its draws are unaffected by earlier ones, so that chains can share it."""
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         self.problem = problem

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.operators.algebra import diagonal, is_explicit
+from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explicit, stored_entries
 from pymc_projected.solvers import sweeps
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.panels import TILE, build_panels, preconditioner_root, slots_of
@@ -16,9 +16,9 @@ from pymc_projected.solvers.spectrum import Spectrum
 
 _log = logging.getLogger("pymc.projected")
 
-_SMALL_OPERATOR = 1000
 _RECENTRE_EVERY = 400
-K = dict(om=1.1, c=1.0)
+# The share of the preconditioned Hessian's least eigenvalue that a random sweep is sure to gain.
+_SWEEP_GAIN = 0.7
 
 
 class CoordinateSolver(PipelinedSolver):
@@ -43,8 +43,13 @@ class CoordinateSolver(PipelinedSolver):
     def objection(problem: Problem) -> str | None:
         if not problem.region.is_box:
             return "it handles only bounds on x"
-        if problem.size > _SMALL_OPERATOR and not all(map(is_explicit, problem.matrices)):
-            return "it needs the entries of A, which is an operator"
+        if len(problem.region.penalties) > 1 or any(
+            D.nnz != D.shape[0] for D in problem.region.penalties
+        ):
+            return "it handles no penalty but a single L1"
+        for matrix in problem.matrices:
+            if not is_explicit(matrix) and stored_entries(matrix) > CHEAP_ENTRIES:
+                return "it needs the entries of A, which is a large operator"
         return None
 
     def _estimate(self, weights: Array) -> Spectrum:
@@ -67,10 +72,10 @@ class CoordinateSolver(PipelinedSolver):
     def _relaxation(self) -> float:
         # Strong momentum amplifies the randomness of the order, so slow problems relax less.
         slowness = np.log10(self.spectrum.low)
-        return self._caution * float(np.interp(slowness, [-3, -1.3], [0.8, K["om"]]))
+        return self._caution * float(np.interp(slowness, [-3, -1.3], [0.8, 1.1]))
 
     def _rates(self) -> Array:
-        gain = K["c"] * 2 * self._relaxation / (2 - self._relaxation)
+        gain = _SWEEP_GAIN * 2 * self._relaxation / (2 - self._relaxation)
         return -np.expm1(-gain * self.spectrum.low / self.spectrum.drift(self.weights))
 
     def _calm(self) -> None:
@@ -83,7 +88,7 @@ class CoordinateSolver(PipelinedSolver):
         self._offset, self._last_offset, self._residual, self._last_residual, self._noise = (
             sweeps.aligned_zeros(height, self._dtype) for height in heights
         )
-        self._centre = x
+        self._centre, self._unit_strength = x, self.weights[0, -1]
         self._amounts = self._noise_amounts()
         self._retarget(targets)
 
@@ -92,15 +97,20 @@ class CoordinateSolver(PipelinedSolver):
 
     def _noise_amounts(self) -> Any:
         """A lane's residual is ``M x - c`` plus this much of its noise, for each term."""
-        return self._lanes(-np.sqrt(self._unit_weights / self.weights))
+        return self._lanes(
+            -np.sqrt(self._unit_weights / self.weights[:, : len(self._unit_weights)])
+        )
 
     def _retarget(self, targets: Array) -> None:
         """Recompute the bounds and the residuals about the centre, free of gathered rounding."""
         self._targets, self._since_centring = targets, 0
         region, scale = self.problem.region, self._scale
-        self._bounds = np.zeros((len(self._offset), 2), self._dtype)
+        self._bounds = np.zeros((len(self._offset), 4), self._dtype)
+        marks = np.stack([region.lower, region.upper, np.zeros(region.size)])
         with np.errstate(over="ignore"):
-            self._bounds[self._slots] = ((np.stack([region.lower, region.upper]) - self._centre) / scale).T
+            self._bounds[self._slots, :3] = ((marks - self._centre) / scale).T
+        for D in region.penalties:
+            self._bounds[self._slots[D.indices], 3] = (scale * self._unit_strength)[D.indices]
         roots = np.repeat(np.sqrt(self._unit_weights), self.problem.heights)
         central = (roots * (self.problem.apply(self._centre) - targets))[self._layout.rows]
         self._residual[:] = self._last_residual[:] = central[:, None]
@@ -126,8 +136,9 @@ class CoordinateSolver(PipelinedSolver):
         if (amounts != self._amounts).any():
             self._add_noise(amounts - self._amounts)
             self._amounts = amounts
-        weights = self._lanes(self.weights / self._unit_weights)
-        state = (weights, self._bounds, self._offset, self._residual)
+        weights = self._lanes(self.weights[:, : len(self._unit_weights)] / self._unit_weights)
+        strengths = self._lanes(self.weights[:, -1:] / self._unit_strength)
+        state = (weights, strengths, self._bounds, self._offset, self._residual)
         rates, relaxation = self._rates(), self._relaxation
         for _ in range(count):
             factors = self._lanes(self.momentum.next(rates)[:, None])
@@ -142,7 +153,8 @@ class CoordinateSolver(PipelinedSolver):
             self._offset, self._bounds, self._slots, self._centre, scale, region.lower, region.upper
         )
         misfits = sweeps.misfits(self._edges, self._amounts, self._noise, self._residual)
-        return self._points, misfits / self._unit_weights
+        sums = [abs(self._points[:, D.indices]).sum(axis=1) for D in region.penalties]
+        return self._points, np.column_stack([misfits / self._unit_weights, *sums])
 
     def _review(self, spread: float, head: int) -> Array | float:
         rate = self._rates()[head]

@@ -63,7 +63,9 @@ def build_panels(
     for term, (matrix, order, start) in enumerate(zip(matrices, orders, starts, strict=True)):
         cursor = pointers[term:-1:terms].copy()
         factors = np.sqrt(weights[term]) * scale
-        _pack(matrix.indptr, matrix.indices, matrix.data, factors, slots, order, start, cursor, panels)
+        _pack(
+            matrix.indptr, matrix.indices, matrix.data, factors, slots, order, start, cursor, panels
+        )
     _form_grams(panels)
     rows = np.concatenate([start + order for start, order in zip(starts, orders, strict=True)])
     return panels, Layout(columns, rows)

@@ -38,7 +38,9 @@ class Momentum:
     def next(self, rate: Array) -> Array:
         """The factors for one iteration: Nesterov's, up to critical damping of the slowest mode."""
         root = np.sqrt(rate)
-        factor = np.minimum(np.maximum(self.count - 1, 0) / (self.count + 2), (1 - root) / (1 + root))
+        factor = np.minimum(
+            np.maximum(self.count - 1, 0) / (self.count + 2), (1 - root) / (1 + root)
+        )
         self.count += 1
         remaining = (1 - rate) * (self._remaining + factor * self._velocity)
         self._velocity, self._remaining = remaining - self._remaining, remaining
@@ -139,7 +141,7 @@ class PipelinedSolver(Solver):
             self._load(ahead % self.width, schedule.noise(ahead))
 
     def _reweigh(self, schedule: Schedule, index: int, previous: State) -> None:
-        self.weights = np.empty((self.width, len(self.problem.matrices)))
+        self.weights = np.empty((self.width, len(previous.misfits)))
         for ahead in range(index, index + self.width):
             self.weights[ahead % self.width] = schedule.weights(ahead, previous)
             previous = self._states[ahead % self.width]
@@ -148,9 +150,12 @@ class PipelinedSolver(Solver):
         if hasattr(self, "spectrum"):
             drift = self.spectrum.drift(self.weights[head])
             # An old estimate stays valid but slows the method, so a new one must earn its cost.
-            if drift < 4 and (drift < 1.25 or self._since_estimate * (drift - 1) < self.spectrum.cost):
+            if drift < 4 and (
+                drift < 1.25 or self._since_estimate * (drift - 1) < self.spectrum.cost
+            ):
                 return
-        self.spectrum, self._since_estimate = self._estimate(self.weights[head]), 0
+        self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)])
+        self._since_estimate = 0
 
     def _advance(self, schedule: Schedule, index: int, previous: State, budget: int) -> None:
         head = index % self.width
@@ -174,7 +179,9 @@ class PipelinedSolver(Solver):
         if self.ages[head] // patience > (self.ages[head] - count) // patience:
             self._calm()
         region = self.problem.region
-        self._states = [State(row, region.active(row), m) for row, m in zip(x, misfits, strict=True)]
+        self._states = [
+            State(row, region.active(row), m) for row, m in zip(x, misfits, strict=True)
+        ]
         solved_at = self.weights
         self._reweigh(schedule, index, previous)
 
@@ -198,7 +205,7 @@ class PipelinedSolver(Solver):
             gaps = _norms(self._x[1::2] - self._x[::2])
             spread = float(np.median(gaps) or gaps.mean()) / np.sqrt(2)
         # Lanes that are far from converged may differ by more than the Gaussian allows.
-        ratio = (self.weights[head] / self.spectrum.weights).min()
+        ratio = self.spectrum.ratios(self.weights[head]).min()
         unit = np.sqrt(self.spectrum.trace / ratio)
         return float(np.clip(spread, 1e-9 * unit, unit / np.sqrt(self.spectrum.low)))
 

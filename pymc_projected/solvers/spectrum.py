@@ -38,9 +38,13 @@ class Spectrum:
         )
         return cls(*ends, root.data @ root.data, weights.copy())
 
+    def ratios(self, weights: Array) -> Array:
+        """Each term's weight over the one at which the estimate was made."""
+        return weights[..., : len(self.weights)] / self.weights
+
     def drift(self, weights: Array) -> Array:
         """By how much the condition number at each row of ``weights`` can exceed this one."""
-        ratios = weights / self.weights
+        ratios = self.ratios(weights)
         return ratios.max(axis=-1) / ratios.min(axis=-1)
 
 

@@ -30,7 +30,9 @@ def _gather(rows: Any, values: Any, start: int, stop: int, residual: Any) -> Any
 
 
 @njit(cache=True, inline="always")
-def _scatter(panels: Panels, start: int, stop: int, following: int, steps: Any, residual: Any) -> None:
+def _scatter(
+    panels: Panels, start: int, stop: int, following: int, steps: Any, residual: Any
+) -> None:
     rows, values = panels.rows, panels.values
     a, b, c, d = load(steps, 0), load(steps, 1), load(steps, 2), load(steps, 3)
     for entry in range(start, stop):
@@ -49,6 +51,7 @@ def sweep(
     order: Any,
     relaxation: float,
     weights: Any,
+    strengths: Any,
     bounds: Any,
     x: Any,
     residual: Any,
@@ -56,7 +59,8 @@ def sweep(
     """Lower ``Σ w_t ‖r_t‖²`` over each panel in turn, keeping the residual r in step with x.
 
     Within a panel, projected Gauss-Seidel runs forwards and backwards on its Gram matrix, with the
-    gradient multiplied by ``relaxation``.
+    gradient multiplied by ``relaxation``. A row of ``bounds`` is a slot's lower bound, its upper
+    bound, the place of its L1 kink, and its multiple of ``strengths``.
     """
     pointers, rows, values, grams = panels
     terms, zero = len(weights), splat(x, 0)
@@ -76,7 +80,9 @@ def sweep(
                 store(hessian, i * WIDTH + j, entry)
         for term in range(terms):
             weight = load(weights, term) * splat(x, relaxation)
-            sums = _gather(rows, values, pointers[first + term], pointers[first + term + 1], residual)
+            sums = _gather(
+                rows, values, pointers[first + term], pointers[first + term + 1], residual
+            )
             for i in range(WIDTH):
                 store(gradient, i, fma(weight, sums[i], load(gradient, i)))
 
@@ -87,6 +93,10 @@ def sweep(
                 continue
             old = load(x, slot)
             new = old - load(gradient, i) / load(hessian, i * WIDTH + i)
+            if bounds[slot, 3]:
+                reach = splat(x, relaxation * bounds[slot, 3]) * load(strengths, 0)
+                reach = reach / load(hessian, i * WIDTH + i)
+                new = clip(splat(x, bounds[slot, 2]), new - reach, new + reach)
             new = clip(new, splat(x, bounds[slot, 0]), splat(x, bounds[slot, 1]))
             store(x, slot, new)
             for j in range(WIDTH):
@@ -171,7 +181,9 @@ def unpack(
     for column, slot in enumerate(slots):
         low, high = lower[column], upper[column]
         for lane in range(LANES):
-            value = min(max(centre[column] + scale[column] * x[slot, lane], low), high)
+            at_kink = bounds[slot, 3] != 0 and x[slot, lane] == bounds[slot, 2]
+            value = 0.0 if at_kink else centre[column] + scale[column] * x[slot, lane]
+            value = min(max(value, low), high)
             value = low if x[slot, lane] <= bounds[slot, 0] else value
             points[lane, column] = high if x[slot, lane] >= bounds[slot, 1] else value
     return points

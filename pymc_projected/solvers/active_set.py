@@ -1,0 +1,115 @@
+"""Exact pivoting from the last draw's face, for small and dense problems."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import brentq
+
+from pymc_projected.checks import Array
+from pymc_projected.constraints.cones import as_orthant
+from pymc_projected.constraints.curved import Sphere
+from pymc_projected.constraints.region import Region
+from pymc_projected.operators.algebra import is_explicit, stored_entries, to_dense, to_sparse
+from pymc_projected.solvers import dense, snap
+from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+
+MAX_SIZE = 6000
+MAX_ROWS = 4000
+MAX_ORTHANT = 1500
+
+
+class ActiveSetSolver(Solver):
+    """Pivots in the primal for a box or an orthant in other coordinates, and else in the dual.
+
+    A draw depends only on its inputs and the previous x, so a resumed chain repeats exactly.
+    """
+
+    name = "active_set"
+    stateless = True
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        super().__init__(problem, tol, max_iter)
+        region, matrices = problem.region, [to_sparse(matrix) for matrix in problem.matrices]
+        if region.curves:
+            # The ball's multiplier is the weight of one more term.
+            matrices.append(sp.eye_array(region.size, format="csr")[region.curves[0][0]])
+        grams = np.array([_gram(matrix) for matrix in matrices])
+        diagonals = np.einsum("tii->ti", grams).copy()
+        flat = replace(region, curves=()) if region.curves else region
+        if (coordinates := primal_coordinates(flat)) and len(coordinates[0]):
+            grams = coordinates[0].T @ grams @ coordinates[0]
+        stack = sp.vstack(matrices, format="csr")
+        edges = np.cumsum([0] + [matrix.shape[0] for matrix in matrices]).astype(np.uint64)
+        terms = stack.indptr.astype(np.uint64), stack.indices.astype(np.uint32), stack.data
+        self._fixed = ((*terms, edges, grams), snap.pack(flat), diagonals, *(coordinates or ()))
+        self._limit = max_iter or 100 + 20 * (region.size + len(flat.rows.d))
+        self._kernel: Any = dense.primal if coordinates else dense.dual
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        region = problem.region
+        if len(region.curves) > 1 or not all(isinstance(c, Sphere) for _, c in region.curves):
+            return "it handles no curved set but a single Ball"
+        if problem.size > MAX_SIZE:
+            return f"it is dense, and x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
+        if any(not is_explicit(m) and stored_entries(m) > MAX_SIZE**2 for m in problem.matrices):
+            return "it needs the entries of A, which is a large operator"
+        rows = len(region.rows.d)
+        if rows > MAX_ROWS and (region.penalties or len(region.h)):
+            return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
+        return None
+
+    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        weights = schedule.weights(index, previous)
+        solve = self._solve_in_ball if self.problem.region.curves else self._solve
+        state, pivots, error = solve((weights, schedule.targets, schedule.noise(index)), previous.x)
+        if not error < np.inf:
+            state = self.problem.salvage(state.x, previous, schedule.targets)
+        return Solution(state, weights, pivots, error if error < np.inf else np.inf)
+
+    def _solve(self, draw: tuple[Array, Array, Array], start: Array) -> tuple[State, int, float]:
+        x = start.copy()
+        active, misfits, pivots, error = self._kernel(*self._fixed, draw, x, self._limit)
+        return State(x, active, misfits), pivots, error
+
+    def _solve_in_ball(
+        self, draw: tuple[Array, Array, Array], start: Array
+    ) -> tuple[State, int, float]:
+        """Find the pull towards the centre at which the polyhedral solution meets the sphere."""
+        part, sphere = self.problem.region.curves[0]
+        assert isinstance(sphere, Sphere)
+        place = len(self.problem.matrices)
+        weights = np.insert(draw[0], place, 0)
+        padded = weights, np.append(draw[1], sphere.center), np.append(draw[2], 0 * sphere.center)
+        tries: list[tuple[State, int, float]] = []
+
+        def excess(pull: float) -> float:
+            weights[place] = pull
+            tries.append(self._solve(padded, start))
+            # Nearly linear in the pull, as in a trust-region step.
+            return 1 - 1 / max(1 + sphere.excess(tries[-1][0].x[part]), 1e-300)
+
+        if excess(0) > 1e-14:
+            pull = (draw[0][:place] @ self.problem.diagonals)[part].mean()
+            while (outside := excess(pull) > 0) and len(tries) < 40:
+                pull *= 16
+            if not outside:
+                excess(brentq(excess, 0, pull, xtol=1e-300, rtol=1e-14, disp=False))
+        state, _, error = tries[-1]
+        state = state._replace(misfits=np.delete(state.misfits, place))
+        return state, sum(t[1] for t in tries), error if sphere.holds(state.x[part]) else np.inf
+
+
+def primal_coordinates(region: Region) -> tuple[Array, Any] | None:
+    """The basis and rows of an orthant (empty for a box), or None if only the dual will do."""
+    if region.is_box and not region.penalties:
+        return np.zeros((0, 0)), np.zeros(0, np.int64)
+    return as_orthant(region) if region.size <= MAX_ORTHANT else None
+
+
+def _gram(matrix: sp.csr_array) -> Array:
+    if matrix.nnz > 0.03 * matrix.shape[0] * matrix.shape[1]:
+        matrix = matrix.toarray()
+    return to_dense(matrix.T @ matrix)

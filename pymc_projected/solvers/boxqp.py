@@ -1,0 +1,219 @@
+"""An exact dense solver for ``min ½ yᵀK y - qᵀy`` over ``lower <= y <= upper``.
+
+K may be singular, as it is in the dual of a problem with dependent rows. The Cholesky factor of
+the free variables is kept in ``factor[:count, :count]``, with their numbers in ``members``.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from pymc_projected.checks import Array, Mask
+
+_DEPENDENT = 1e-13
+_LAPACK_FROM = 100
+_REASSOCIATE = {"reassoc", "contract"}
+
+
+@njit(cache=True, fastmath=_REASSOCIATE)
+def forward_solve(factor: Array, count: int, vector: Array) -> None:
+    """``vector = factor⁻¹ @ vector``."""
+    for i in range(count):
+        total = 0.0
+        for j in range(i):
+            total += factor[i, j] * vector[j]
+        vector[i] = (vector[i] - total) / factor[i, i]
+
+
+@njit(cache=True, fastmath=_REASSOCIATE)
+def backward_solve(factor: Array, count: int, vector: Array) -> None:
+    """``vector = factor⁻ᵀ @ vector``."""
+    for i in range(count - 1, -1, -1):
+        value = vector[i] = vector[i] / factor[i, i]
+        for j in range(i):
+            vector[j] -= factor[i, j] * value
+
+
+@njit(cache=True)
+def _border(K: Array, factor: Array, members: Any, count: int, new: int) -> float:
+    """Write the factor's next row for the variable ``new``; return its squared pivot, or 0."""
+    row = factor[count]
+    for i in range(count):
+        row[i] = K[new, members[i]]
+    forward_solve(factor, count, row)
+    pivot = K[new, new]
+    for i in range(count):
+        pivot -= row[i] * row[i]
+    if not pivot > _DEPENDENT * K[new, new]:
+        return 0.0
+    row[count], members[count] = np.sqrt(pivot), new
+    return pivot
+
+
+@njit(cache=True)
+def _lapack(block: Array) -> Array:
+    try:
+        return np.linalg.cholesky(block)
+    except Exception:
+        return np.zeros_like(block)
+
+
+@njit(cache=True)
+def factorise(K: Array, free: Mask, factor: Array, members: Any) -> int:
+    """Factor the free block, and unfree any variable that depends on earlier ones."""
+    wanted, count = np.nonzero(free)[0], 0
+    if len(wanted) >= _LAPACK_FROM:
+        block = np.empty((len(wanted), len(wanted)))
+        for i in range(len(wanted)):
+            for j in range(len(wanted)):
+                block[i, j] = K[wanted[i], wanted[j]]
+        root = _lapack(block)
+        while count < len(wanted) and root[count, count] ** 2 > _DEPENDENT * block[count, count]:
+            for j in range(count + 1):
+                factor[count, j] = root[count, j]
+            members[count] = wanted[count]
+            count += 1
+    for new in wanted[count:]:
+        free[new] = _border(K, factor, members, count, new) > 0
+        count += free[new]
+    return count
+
+
+@njit(cache=True)
+def _remove(factor: Array, members: Any, count: int, place: int) -> None:
+    for i in range(place, count - 1):
+        members[i] = members[i + 1]
+        for j in range(i + 2):
+            factor[i, j] = factor[i + 1, j]
+    for j in range(place, count - 1):
+        length = np.sqrt(factor[j, j] ** 2 + factor[j, j + 1] ** 2)
+        cos, sin = factor[j, j] / length, factor[j, j + 1] / length
+        for i in range(j, count - 1):
+            left, right = factor[i, j], factor[i, j + 1]
+            factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
+
+
+@njit(cache=True, fastmath=_REASSOCIATE)
+def _gradient(K: Array, q: Array, y: Array, gradient: Array) -> float:
+    """Fill in the gradient. Its rounding is the returned number times ``√K[j, j]``."""
+    size = 0.0
+    for j in range(len(y)):
+        gradient[j] = -q[j]
+    for i in range(len(y)):
+        value = y[i]
+        if value != 0:
+            size += np.sqrt(K[i, i]) * abs(value)
+            for j in range(len(y)):
+                gradient[j] += K[i, j] * value
+    return 2e-15 * size
+
+
+@njit(cache=True)
+def _newton(factor: Array, members: Any, count: int, gradient: Array, step: Array) -> None:
+    for i in range(count):
+        step[i] = -gradient[members[i]]
+    forward_solve(factor, count, step)
+    backward_solve(factor, count, step)
+
+
+@njit(cache=True)
+def _walk(box: Any, y: Array, members: Any, count: int, step: Array, length: float) -> int:
+    """Move by ``length * step``, or until a bound blocks; return the blocker's place, or -1."""
+    blocker, stop = -1, 0.0
+    for i in range(count):
+        if step[i] != 0:
+            bound = box[1][members[i]] if step[i] > 0 else box[0][members[i]]
+            room = max((bound - y[members[i]]) / step[i], 0.0)
+            if room < length:
+                length, blocker, stop = room, i, bound
+    if length < np.inf:
+        for i in range(count):
+            y[members[i]] += length * step[i]
+    if blocker >= 0:
+        y[members[blocker]] = stop
+    return blocker
+
+
+@njit(cache=True, inline="always")
+def _pull(box: Any, y: Array, gradient: Array, j: int) -> float:
+    """The size of the gradient, if the variable is able to follow it."""
+    blocked = y[j] <= box[0][j] if gradient[j] > 0 else y[j] >= box[1][j]
+    return 0.0 if blocked else abs(gradient[j])
+
+
+@njit(cache=True)
+def solve(K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, limit: int) -> int:
+    """Solve in place from the guess ``y`` and ``free``; return the pivots, ``limit`` on failure.
+
+    A gradient below ``slop`` counts as zero. Block principal pivoting comes first, because it
+    usually needs a handful of pivots. It can cycle, so a method that descends finishes the job.
+    """
+    size = len(y)
+    factor, members = np.empty((size, size)), np.empty(size, np.int64)
+    gradient, step = np.empty(size), np.empty(size)
+    pivots, fewest, grace = 0, size + 1, 2
+    while grace >= 0 and pivots < limit:
+        count = factorise(K, free, factor, members)
+        _gradient(K, q, y, gradient)
+        _newton(factor, members, count, gradient, step)
+        for i in range(count):
+            y[members[i]] += step[i]
+        rounding, wrong = _gradient(K, q, y, gradient), 0
+        for j in range(size):
+            if free[j]:
+                flip = not box[0][j] <= y[j] <= box[1][j]
+                y[j] = min(max(y[j], box[0][j]), box[1][j])
+            else:
+                flip = _pull(box, y, gradient, j) > slop[j] + rounding * np.sqrt(K[j, j])
+            free[j] ^= flip
+            wrong += flip
+        if wrong == 0:
+            return pivots
+        pivots, grace, fewest = pivots + 1, grace - (wrong >= fewest), min(wrong, fewest)
+    for j in range(size):
+        free[j] = box[0][j] < y[j] < box[1][j]
+    return pivots + _descend(K, q, box, slop, y, free, limit - pivots)
+
+
+@njit(cache=True)
+def _descend(K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, limit: int) -> int:
+    """Free one variable at a time, as Goldfarb and Idnani do, so that dependent ones can swap."""
+    size = len(y)
+    factor, members = np.empty((size, size)), np.empty(size, np.int64)
+    gradient, step, stuck = np.empty(size), np.empty(size), np.zeros(size, np.bool_)
+    count, new, stationary = factorise(K, free, factor, members), -1, False
+    for pivots in range(limit):
+        rounding = _gradient(K, q, y, gradient)
+        if not stationary:
+            _newton(factor, members, count, gradient, step)
+            blocker = _walk(box, y, members, count, step, 1.0)
+            stationary = blocker < 0
+        else:
+            if new < 0:
+                best = 0.0
+                for j in range(size):
+                    pull, root = _pull(box, y, gradient, j), np.sqrt(K[j, j])
+                    if not (free[j] or stuck[j]) and pull > max(
+                        slop[j] + rounding * root, best * root
+                    ):
+                        new, best = j, pull / root
+                if new < 0:
+                    return pivots
+            curvature, sign = _border(K, factor, members, count, new), np.sign(gradient[new])
+            for i in range(count):
+                step[i] = sign * factor[count, i]
+            backward_solve(factor, count, step)
+            step[count], members[count] = -sign, new
+            length = abs(gradient[new]) / curvature if curvature > 0 else np.inf
+            blocker = _walk(box, y, members, count + 1, step, length)
+            if blocker < 0 or blocker == count:
+                # With no curvature and no blocker the dual is unbounded: the caller will see it.
+                stuck[new] = blocker < 0 and curvature == 0
+                free[new] = blocker < 0 and curvature > 0
+                count, new, blocker = count + free[new], -1, -1
+        if blocker >= 0:
+            free[members[blocker]] = False
+            _remove(factor, members, count, blocker)
+            count -= 1
+    return limit

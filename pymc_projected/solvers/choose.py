@@ -1,0 +1,154 @@
+"""The one place where a solver is chosen."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_projected.checks import as_array, as_count, check_choice
+from pymc_projected.errors import ModelError
+from pymc_projected.operators.algebra import stored_entries
+from pymc_projected.solvers.active_set import ActiveSetSolver, primal_coordinates
+from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.coordinate import CoordinateSolver
+from pymc_projected.solvers.fista import FistaSolver
+from pymc_projected.solvers.pipeline import DEFAULT_MAX_ITER, PipelinedSolver
+from pymc_projected.solvers.via_cvxpy import CvxpySolver
+from pymc_projected.solvers.via_osqp import OsqpSolver
+
+_log = logging.getLogger("pymc.projected")
+
+SOLVERS: dict[str, type[Solver]] = {
+    solver.name: solver
+    for solver in (ActiveSetSolver, CoordinateSolver, FistaSolver, OsqpSolver, CvxpySolver)
+}
+
+EXACT = 1e-9
+"""An error below this is rounding, and meets any tolerance."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choice of solver and accuracy."""
+
+    solver: str = "auto"
+    tol: float = 0.01
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.solver, "solver", ("auto", *SOLVERS))
+        if as_array(self.tol, "tol", ndim=0) < 0:
+            raise ValueError(f"`tol` must not be negative, got {self.tol}.")
+        if self.max_iter is not None:
+            as_count(self.max_iter, "max_iter")
+        elif self.tol == 0 and self.solver in ("auto", "coordinate", "fista"):
+            raise ValueError("With `tol=0` an iterative solver never stops. Give `max_iter` too.")
+
+    def met_by(self, error: float) -> bool:
+        """Whether a draw with this error has converged."""
+        return bool(error <= (self.tol or EXACT))
+
+    def candidates(self, problem: Problem) -> list[type[Solver]]:
+        """The solvers to try, best first. Raise `ModelError` if there is none."""
+        objections = {name: solver.objection(problem) for name, solver in SOLVERS.items()}
+        able = [name for name in _by_preference(problem) if objections[name] is None]
+        if not able:
+            reasons = "".join(f"\n  {name}: {why}." for name, why in objections.items())
+            raise ModelError(
+                f"No solver can take this problem, with {problem.size:,} unknowns:{reasons}\n"
+                "Use a coarser grid, a sparser A, or bounds alone as the constraint."
+            )
+        if self.solver == "auto":
+            return [SOLVERS[name] for name in able[: 1 if self.max_iter else None]]
+        if objections[self.solver]:
+            raise ModelError(
+                f"solver={self.solver!r} cannot take this problem: {objections[self.solver]}. "
+                f"Use solver='auto', which would choose {able[0]!r}."
+            )
+        return [SOLVERS[self.solver]]
+
+    def build(self, problem: Problem) -> Solver:
+        """A new solver, for one chain."""
+        first, *rest = self.candidates(problem)
+        return (
+            _Fallback(problem, self, [first, *rest])
+            if rest
+            else first(problem, self.tol, self.max_iter)
+        )
+
+
+def _by_preference(problem: Problem) -> list[str]:
+    region, size = problem.region, problem.size
+    if region.is_box and not region.penalties:
+        small = size <= 400
+    else:
+        small = size <= 300 and len(region.rows.d) <= 900
+        small = small or (not region.is_box and primal_coordinates(region) is not None)
+    # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
+    sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
+    iterative = ["coordinate", "fista"] if sparse else ["fista", "coordinate"]
+    if small:
+        return ["active_set", "cvxpy", "osqp", *iterative]
+    if region.is_box:
+        return [iterative[0], "active_set", iterative[1], "osqp", "cvxpy"]
+    return ["osqp", "cvxpy", "active_set"]
+
+
+class _Fallback(Solver):
+    """Gives a draw that one method fails on to the next, and stays with a method that does better.
+
+    An iterative method counts as failed once it has cost as much as dense pivoting would.
+    """
+
+    def __init__(self, problem: Problem, options: Options, candidates: list[type[Solver]]) -> None:
+        super().__init__(problem, options.tol, None)
+        self._options, self._candidates = options, candidates
+        self._solvers: dict[type[Solver], Solver] = {}
+        self._failures = 0
+        self.stateless = candidates[0].stateless
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        return None
+
+    def _get(self, kind: type[Solver]) -> Solver:
+        if kind not in self._solvers:
+            budget = None
+            if issubclass(kind, PipelinedSolver) and ActiveSetSolver in self._candidates:
+                # Measured: a draw's share of a pass costs about as much for each stored entry as
+                # pivoting does for each n³.
+                entries = sum(map(stored_entries, self.problem.matrices)) + 100 * self.problem.size
+                budget = int(np.clip(self.problem.size**3 / entries, 500, DEFAULT_MAX_ITER))
+            self._solvers[kind] = kind(self.problem, self.tol, budget)
+        return self._solvers[kind]
+
+    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        first = self._candidates[0]
+        best = self._get(first).draw(schedule, index, previous)
+        # When no method reaches the tolerance, trying them all on every draw only wastes time.
+        if self._options.met_by(best.error) or self._failures >= 3:
+            return best
+        for kind in self._candidates[1:3]:
+            self._get(kind).forget()
+            solution = self._get(kind).draw(schedule, index, previous)
+            if self._options.met_by(solution.error):
+                self._get(first).forget()
+                if issubclass(first, PipelinedSolver):
+                    _log.info("Solver %r is slow here; changing to %r.", first.name, kind.name)
+                    self._candidates = [
+                        kind,
+                        *(c for c in self._candidates if c not in (kind, first)),
+                    ]
+                    del self._solvers[first]
+                return solution
+            best = min(best, solution, key=lambda candidate: candidate.error)
+        self._failures += 1
+        return best
+
+    def forget(self) -> None:
+        first = self._candidates[0]
+        self._solvers = {first: self._solvers[first]} if first in self._solvers else {}
+        self._failures = 0
+        for solver in self._solvers.values():
+            solver.forget()

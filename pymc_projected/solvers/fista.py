@@ -1,0 +1,165 @@
+"""FISTA with restarts on 16 draws at once. It needs only products with each matrix."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit
+
+from pymc_projected.checks import Array
+from pymc_projected.operators.algebra import diagonal
+from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.pipeline import PipelinedSolver
+from pymc_projected.solvers.proximal import Proximal
+from pymc_projected.solvers.simd import LANES, fma, load, splat, store
+from pymc_projected.solvers.spectrum import Spectrum, extremes
+
+
+class FistaSolver(PipelinedSolver):
+    """Scaled by the Hessian's diagonal. With ``tol=0`` it is the paper's recipe instead.
+
+    That recipe takes one draw at a time from the last, with a plain step and no restarts.
+    """
+
+    name = "fista"
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        super().__init__(problem, tol, max_iter)
+        self._plain = tol == 0 and not problem.region.penalties
+        self.width = 1 if self._plain else LANES
+        self._products = [self._product(matrix) for matrix in problem.matrices]
+        self._normals = [
+            self._normal(*pair) for pair in zip(problem.matrices, self._products, strict=True)
+        ]
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        return None if problem.region.is_box else "it handles only bounds on x"
+
+    def _product(self, matrix: Any) -> Callable[[Array], Array]:
+        if sp.issparse(matrix) and not self._plain:
+            matrix = sp.csr_array(matrix)
+            return partial(_multiply, matrix.indptr, matrix.indices, matrix.data)
+        return matrix.dot
+
+    def _normal(self, matrix: Any, product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """The product with ``MᵀM``, which is formed where that is the cheaper way."""
+        narrow = sp.issparse(matrix) and np.diff(matrix.indptr).max(initial=0) <= 3
+        if narrow or (isinstance(matrix, np.ndarray) and 2 * len(matrix) > matrix.shape[1]):
+            return self._product(matrix.T @ matrix)
+        transposed = self._product(matrix.T)
+        return lambda x: transposed(product(x))
+
+    def _estimate(self, weights: Array) -> Spectrum:
+        curvatures = np.ones(self.problem.size) if self._plain else weights @ self.problem.diagonals
+        self._scale = 1 / curvatures[:, None]
+        if self._plain and not hasattr(self, "_norms"):
+            self._norms = np.array([extremes(f, self.problem.size, 50)[1] for f in self._normals])
+        return Spectrum.estimate(self.problem, weights, diagonal(curvatures**-0.5))
+
+    def _lengths(self) -> Array:
+        """Each lane's step length."""
+        if self._plain:
+            return 0.99 / (self.weights @ self._norms)
+        return 1 / (1.01 * self.spectrum.high * self.spectrum.ratios(self.weights).max(axis=1))
+
+    def _rates(self) -> Array:
+        return self.spectrum.low * self.spectrum.ratios(self.weights).min(axis=1) * self._lengths()
+
+    def _start(self, x: Array, targets: Array) -> None:
+        self._proximal = Proximal(self.problem.region)
+        self._current = np.repeat(x[:, None], self.width, axis=1)
+        self._last, self._ahead = self._current.copy(), self._current.copy()
+        self._noise = np.zeros((len(self._products), self.width, len(x)))
+        self._retarget(targets)
+
+    def _back(self, rows: Array) -> Array:
+        return np.array([matrix.T @ rows[part] for matrix, part in self.problem.terms])
+
+    def _retarget(self, targets: Array) -> None:
+        self._targets, self._pulls = targets, self._back(targets)
+
+    def _load(self, lane: int, noise: Array) -> None:
+        self._noise[:, lane], self._t = self._back(noise), 1.0
+
+    def _factors(self, rates: Array) -> Array:
+        factors = self.momentum.next(rates)
+        if self._plain:
+            last, self._t = self._t, (1 + np.sqrt(1 + 4 * self._t**2)) / 2
+            factors, self._factor = (
+                np.array([self._factor if last > 1 else 0.0]),
+                (last - 1) / self._t,
+            )
+        return factors
+
+    def _iterate(self, count: int) -> None:
+        weights, self._strengths = np.split(self.weights.T.copy(), [len(self._products)])
+        pull = self._pulls.T @ weights + np.einsum("tli,tl->il", self._noise, np.sqrt(weights))
+        self._steps, rates = self._scale * self._lengths(), self._rates()
+        for _ in range(count):
+            _extrapolate(self._factors(rates), self._current, self._last, self._ahead)
+            self._trial = pull.copy()
+            for weight, normal in zip(weights, self._normals, strict=True):
+                _subtract(weight, np.ascontiguousarray(normal(self._ahead), float), self._trial)
+            self._trial *= self._steps
+            self._trial += self._ahead
+            self._proximal.shrink(self._trial, self._steps, self._strengths)
+            self._current, self._last = self._last, self._current
+            arrays = self._trial, self._ahead, self._last, self._current
+            uphill = _accept(self._proximal.bounds, self._scale[:, 0], *arrays)
+            if not self._plain:
+                self.momentum.restart(uphill > 0)
+
+    def _read(self) -> tuple[Array, Array]:
+        points = self._proximal.on_face(self._trial, self._steps, self._strengths)
+        self._snapped = np.linalg.norm(points - self._current.T, axis=1)
+        columns, misfits = points.T.copy(), []
+        for product, (_, part) in zip(self._products, self.problem.terms, strict=True):
+            residual = product(columns) - self._targets[part, None]
+            misfits.append(np.einsum("il,il->l", residual, residual))
+        misfits += [abs(D @ columns).sum(axis=0) for D in self.problem.region.penalties]
+        return points, np.array(misfits).T
+
+    def _review(self, spread: float, head: int) -> Array | float:
+        return self._snapped
+
+
+@njit(cache=True)
+def _multiply(indptr: Any, indices: Any, data: Array, x: Array) -> Array:
+    product = np.empty((len(indptr) - 1, LANES))
+    for row in range(len(product)):
+        total = splat(x, 0)
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            total = fma(splat(x, data[entry]), load(x, indices[entry]), total)
+        store(product, row, total)
+    return product
+
+
+@njit(cache=True)
+def _extrapolate(factors: Array, current: Array, last: Array, ahead: Array) -> None:
+    for i in range(len(current)):
+        for lane in range(len(factors)):
+            ahead[i, lane] = current[i, lane] + factors[lane] * (current[i, lane] - last[i, lane])
+
+
+@njit(cache=True)
+def _subtract(weights: Array, values: Array, total: Array) -> None:
+    for i in range(len(total)):
+        for lane in range(len(weights)):
+            total[i, lane] -= weights[lane] * values[i, lane]
+
+
+@njit(cache=True)
+def _accept(
+    bounds: Array, scale: Array, trial: Array, ahead: Array, last: Array, new: Array
+) -> Array:
+    """Clip ``trial`` into ``new``. A lane's result is positive if its momentum pointed uphill."""
+    uphill = np.zeros(trial.shape[1])
+    for i in range(len(trial)):
+        low, high, mass = bounds[i, 0], bounds[i, 1], 1 / scale[i]
+        for lane in range(len(uphill)):
+            value = new[i, lane] = min(max(trial[i, lane], low), high)
+            uphill[lane] += mass * (ahead[i, lane] - value) * (value - last[i, lane])
+    return uphill

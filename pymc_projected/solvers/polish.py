@@ -1,0 +1,196 @@
+"""Turn a general solver's approximate answer into the exact solution on its face."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from pymc_projected.checks import Array, Mask
+from pymc_projected.operators.algebra import diagonal, is_explicit, to_sparse, total
+from pymc_projected.solvers import snap
+from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.dense import noise_level
+
+MAX_HESSIAN_ENTRIES = 30_000_000
+_ROUNDS = 40
+# Keeps the system regular when tight rows are dependent. Refinement removes its effect on x.
+_REGULARISER = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """One draw in the variable u, where ``x = origin + unit * u``, with numbers of order 1.
+
+    It is ``min ½ uᵀ (Σ w_t gram_t) u - qᵀu``, with multipliers in ``[low, high]`` on ``C u - d``.
+    """
+
+    weights: Array
+    q: Array
+    d: Array
+    low: Array
+    high: Array
+    origin: Array
+    unit: Array
+
+
+class PolishedSolver(Solver):
+    """Lets a library guess the face, and then solves on it and corrects it until it is optimal."""
+
+    efforts: tuple[float, ...]
+    """The tolerances at which to call the library, until its guess is good enough."""
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        super().__init__(problem, tol, max_iter)
+        self._rows = snap.pack(problem.region)
+        self._unit_weights: Array | None = None
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        entries = hessian_entries(problem)
+        if entries > MAX_HESSIAN_ENTRIES:
+            return (
+                f"its Hessian could have {entries:,} entries (the limit is {MAX_HESSIAN_ENTRIES:,})"
+            )
+        return None
+
+    @abstractmethod
+    def _set_up(self) -> None:
+        """Prepare the library for `factors`, `grams` and `C`."""
+
+    @abstractmethod
+    def _approximate(self, draw: Scaled, effort: float) -> tuple[Array, Array, int] | None:
+        """u, the multipliers and the iterations, or None on failure."""
+
+    def _rescale(self, weights: Array) -> Array:
+        """Keep the Hessian's diagonal near 1, and return the weights that go with `grams`."""
+        if self._unit_weights is None or abs(np.log(weights / self._unit_weights)).max() > 5:
+            self._unit_weights = weights.copy()
+            self._scale = (weights @ self.problem.diagonals) ** -0.5
+            self.factors = [
+                np.sqrt(weight) * to_sparse(matrix) @ diagonal(self._scale)
+                for weight, matrix in zip(weights, self.problem.matrices, strict=True)
+            ]
+            self.grams = [sp.csr_array(factor.T @ factor) for factor in self.factors]
+            C = self.problem.region.rows.C @ diagonal(self._scale)
+            self._norms = np.sqrt((C**2).sum(axis=1))
+            self._norms[self._norms == 0] = 1
+            self.C = sp.csr_array(C / self._norms[:, None])
+            self._set_up()
+        return weights / self._unit_weights
+
+    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
+        weights = schedule.weights(index, previous)
+        relative, row_weights = (
+            self._rescale(weights[:terms]),
+            np.repeat(weights[:terms], problem.heights),
+        )
+        pull = row_weights * schedule.targets + np.sqrt(row_weights) * schedule.noise(index)
+        H = total([weight * gram for weight, gram in zip(relative, self.grams, strict=True)])
+        g, d = self._scale * problem.adjoint(pull), rows.d / self._norms
+        limits = [limit * self._norms for limit in rows.limits(weights[terms:])]
+
+        start = previous.x / self._scale
+        q, gaps = g - H @ start, d - self.C @ start
+        size = (
+            max(abs(q).max(), np.max(-gaps, initial=0), np.max(gaps * (limits[0] < 0), initial=0))
+            or 1.0
+        )
+        low, high = limits[0] / size, limits[1] / size
+        scaled = Scaled(relative, q / size, gaps / size, low, high, previous.x, size * self._scale)
+        x, iterations, error = previous.x, 0, np.inf
+        for effort in self.efforts[: 1 if self.max_iter else None]:
+            if (guess := self._approximate(scaled, effort)) is None:
+                continue
+            u, y, iterations = start + size * guess[0], size * guess[1], iterations + guess[2]
+            if problem.region.curves:
+                # The objective is strongly convex, so the duality gap bounds the squared distance.
+                x, error = self._settle(u, y + self.C @ u - d, limits, size * np.sqrt(2 * effort))
+            else:
+                x, error = self._polish(H, g, d, limits, u, y)
+            if error < np.inf:
+                return Solution(problem.state(x, schedule.targets), weights, iterations, error)
+        return Solution(problem.salvage(x, previous, schedule.targets), weights, iterations, np.inf)
+
+    def _polish(
+        self, H: sp.csr_array, g: Array, d: Array, limits: list[Array], u: Array, y: Array
+    ) -> tuple[Array, float]:
+        """The primal-dual active-set method, in the scaled ``u = x / scale``."""
+        C, (low, high), fewest = self.C, limits, np.inf
+        y = np.clip(y + C @ u - d, low, high)
+        tight = (low < y) & (y < high)
+        for _ in range(1 if self.max_iter else _ROUNDS):
+            try:
+                step = _solve_on_face(H, g, C, d, tight, u, y)
+            except RuntimeError:
+                break
+            sizes = abs(H) @ abs(u) + abs(g)
+            excess, rounding = C @ u - d, 1e-13 * (abs(C) @ abs(u) + abs(d)) + 1e-14 * sizes.max()
+            wrong = np.where(
+                tight, abs(y - np.clip(y, low, high)), np.where(y <= low, excess, -excess)
+            )
+            flips = wrong > np.where(tight, 1e-11 * sizes.max(), rounding)
+            if not flips.any():
+                x, noise = self._scale * u, self._scale * noise_level(sizes, H.diagonal(), True)
+                sound = snap.snap(self._rows, x, tight, noise)[1]
+                distance = np.linalg.norm(self._scale * step) + np.linalg.norm(x - self._scale * u)
+                return x, float(distance / self._spread(H.diagonal())) if sound else np.inf
+            if flips.sum() >= fewest:  # exchanging all at once can cycle
+                flips &= wrong >= 0.9 * wrong[flips].max()
+            fewest, tight, y = min(fewest, flips.sum()), tight ^ flips, np.clip(y, low, high)
+        return self._scale * u, np.inf
+
+    def _spread(self, curvatures: Array | float) -> float:
+        return float(np.sqrt((self._scale**2 / curvatures).sum()))
+
+    def _settle(
+        self, u: Array, y: Array, limits: list[Array], accuracy: float
+    ) -> tuple[Array, float]:
+        """With a curved set there is no linear system to solve, so only close the small gaps."""
+        region, x = self.problem.region, self._scale * u
+        tight = (limits[0] < y) & (y < limits[1])
+        gaps = (region.rows.d - region.rows.C @ x) / self._norms
+        try:
+            change = np.zeros(len(u))
+            _solve_on_face(sp.eye_array(len(u)), 0 * u, self.C, gaps, tight, change, 0 * y)
+        except RuntimeError:
+            return x, np.inf
+        x += self._scale * change
+        active, sound = snap.snap(self._rows, x, tight, 1e-14 * abs(u).max() * self._scale)
+        free = abs(region.normals).T @ active == 0
+        for part, curve in region.curves:
+            x[part] = curve.settle(x[part], free[part])
+        distance = np.linalg.norm(x - self._scale * u) / self._spread(1.0)
+        error = distance + accuracy / np.sqrt(len(u))
+        return x, float(error) if sound and region.contains(x) else np.inf
+
+
+def _solve_on_face(
+    H: sp.csr_array, g: Array, C: sp.csr_array, d: Array, tight: Mask, u: Array, y: Array
+) -> Array:
+    """Update u and the tight rows' multipliers in place, and return the last change in u."""
+    face, size = C[tight], len(u)
+    blocks = [[H, face.T], [face, -_REGULARISER * sp.eye_array(face.shape[0])]]
+    factor, last = splu(sp.block_array(blocks, format="csc")), np.inf
+    for _ in range(30):
+        step = factor.solve(np.concatenate([g - H @ u - C.T @ y, d[tight] - face @ u]))
+        u += step[:size]
+        y[tight] += step[size:]
+        length = abs(step[:size]).max()
+        if not 1e-15 * abs(u).max() < length < 0.9 * last:
+            break
+        last = length
+    return step[:size]
+
+
+def hessian_entries(problem: Problem) -> int:
+    """An upper bound on the non-zeros of the Hessian, or of an operator's stored entries."""
+    entries = 0
+    for matrix in problem.matrices:
+        if not is_explicit(matrix):
+            return problem.size * max(problem.size, matrix.shape[0])
+        counts = np.diff(matrix.indptr) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
+        entries += int(np.square(counts, dtype=float).sum())
+    return min(entries, problem.size**2)
