@@ -1,0 +1,53 @@
+"""Projected Gaussian posteriors for linear inverse problems, in PyMC."""
+
+from pymc_projected import problems
+from pymc_projected.constraints.bounds import Box, Nonnegative, Unconstrained
+from pymc_projected.constraints.curved import Ball, ConvexSet
+from pymc_projected.constraints.penalties import L1, TotalVariation
+from pymc_projected.constraints.polyhedra import Halfspace, PolyhedralCone, Polyhedron, Simplex
+from pymc_projected.constraints.shapes import Concave, Convex, Decreasing, Increasing
+from pymc_projected.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    ModelError,
+    PriorScaleWarning,
+)
+from pymc_projected.front.distribution import ProjectedGaussian
+from pymc_projected.front.ops import forward
+from pymc_projected.front.step import PolyhedralConeGibbs
+from pymc_projected.operators.blur import gaussian_blur
+from pymc_projected.operators.differences import difference
+from pymc_projected.operators.tomography import fan_beam, parallel_beam
+from pymc_projected.projecting import project, project_posterior
+
+__all__ = [
+    "L1",
+    "ApproximationWarning",
+    "Ball",
+    "Box",
+    "Concave",
+    "ConvergenceWarning",
+    "Convex",
+    "ConvexSet",
+    "Decreasing",
+    "Halfspace",
+    "Increasing",
+    "ModelError",
+    "Nonnegative",
+    "PolyhedralCone",
+    "PolyhedralConeGibbs",
+    "Polyhedron",
+    "PriorScaleWarning",
+    "ProjectedGaussian",
+    "Simplex",
+    "TotalVariation",
+    "Unconstrained",
+    "difference",
+    "fan_beam",
+    "forward",
+    "gaussian_blur",
+    "parallel_beam",
+    "problems",
+    "project",
+    "project_posterior",
+]

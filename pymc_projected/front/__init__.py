@@ -1,0 +1,1 @@
+"""The distribution, the step method, and the reading of PyMC models."""

@@ -1,0 +1,77 @@
+"""What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
+
+import importlib
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_funcify
+
+IS_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+class ChainAwareStep(BlockedStep):
+    """A step that is told when a new chain begins."""
+
+    def _begin_chain(self) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        self.rng = pm.util.get_random_generator(rng, copy=False)
+        self._begin_chain()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+
+class DifferentiableOp(Op):
+    """An Op that defines ``_reverse(inputs, cotangents)``; PyTensor 3 renamed the hook."""
+
+    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+        raise NotImplementedError
+
+    def _pull_back(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        return self._reverse(inputs, cotangents)
+
+    if hasattr(Op, "pullback"):
+        pullback = _pull_back
+    else:
+        L_op = _pull_back
+
+
+@numba_funcify.register(DifferentiableOp)
+def _run_in_python(op: Op, node: Any, **kwargs: Any) -> Any:
+    """PyMC 6 compiles with Numba, and warns of each Op that calls Python as these are meant to."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return numba_funcify.dispatch(object)(op, node=node, **kwargs)
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The kind of object that ``pm.sample`` returns."""
+    if IS_PYMC_6:
+        return xr.DataTree.from_dict(groups)
+    return importlib.import_module("arviz").InferenceData(**groups)
+
+
+def to_groups(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of an ``InferenceData`` or a ``DataTree``, sharing its arrays."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if not callable(getattr(idata, "groups", None)):
+        raise TypeError(f"`idata` must be what pm.sample returns, got {type(idata).__name__}.")
+    return {name: idata[name] for name in idata.groups()}
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace a group."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = dataset
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
+    else:
+        idata.add_groups({name: dataset})

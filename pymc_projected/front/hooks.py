@@ -1,0 +1,159 @@
+"""Checks just before and just after ``pm.sample`` runs its chains.
+
+PyMC tells a step neither how long a run will be nor when it has ended, and a warning in a worker
+process never reaches the user. So two of its internal functions are wrapped, when the first
+`ProjectedGaussian` is made. For a model without one, the wrappers only pass the call on.
+"""
+
+import os
+import warnings
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.sampling import mcmc
+from threadpoolctl import ThreadpoolController
+
+from pymc_projected.constraints.region import Region
+from pymc_projected.errors import ConvergenceWarning, ModelError
+from pymc_projected.front.compat import set_group, to_groups
+from pymc_projected.front.ops import TRUNCATION
+
+
+@cache
+def install() -> None:
+    """Wrap the two functions, once."""
+    init_traces, sample_return = mcmc.init_traces, mcmc._sample_return
+
+    @wraps(init_traces)
+    def before(**kwargs: Any) -> Any:
+        if _regions(kwargs["model"]):
+            _check_run(**kwargs)
+        return init_traces(**kwargs)
+
+    @wraps(sample_return)
+    def after(**kwargs: Any) -> Any:
+        if not _regions(kwargs["model"]):
+            return sample_return(**kwargs)
+        with warnings.catch_warnings():
+            # R-hat is 0/0 for a component that is always at its bound.
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="arviz")
+            result = sample_return(**kwargs)
+        _finish_run(result, kwargs["model"])
+        return result
+
+    mcmc.init_traces, mcmc._sample_return = before, after
+
+
+def _regions(model: pm.Model) -> dict[Any, Region]:
+    ops = {rv: rv.owner.op for rv in model.free_RVs}
+    return {
+        rv: op.prior.region
+        for rv, op in ops.items()
+        if getattr(op, "name", "") == "projected_gaussian"
+    }
+
+
+def flatten_steps(step: Any) -> list[Any]:
+    """The steps within a compound step."""
+    return (
+        [s for method in step.methods for s in flatten_steps(method)]
+        if hasattr(step, "methods")
+        else [step]
+    )
+
+
+def _check_run(*, model: pm.Model, step: Any, initial_point: Any, chains: int, **run: Any) -> None:
+    for method in flatten_steps(step):
+        if hasattr(method, "_before_sampling"):
+            method._before_sampling(initial_point, chains)
+        elif moved := [rv.name for rv in _regions(model) if model.rvs_to_values[rv] in method.vars]:
+            raise ModelError(
+                f"{type(method).__name__} cannot move the ProjectedGaussian {moved[0]!r}. {TRUNCATION}"
+            )
+    if run["backend"] is None:
+        kept = [var.name for var in run.get("trace_vars") or model.value_vars]
+        each = sum(
+            np.asarray(value).nbytes for name, value in initial_point.items() if name in kept
+        )
+        # PyMC copies the draws after tuning once more, to build its result.
+        check_memory(
+            each * chains * (2 * run["expected_length"] - run.get("tune", 0)), "sample_to_store"
+        )
+
+
+def check_memory(needed: int, remedy: str) -> None:
+    """Refuse a run whose draws take more bytes than there are."""
+    if needed > (available := _memory()):
+        raise ModelError(
+            f"The draws need {needed / 1e9:,.1f} GB, and this machine has {available / 1e9:,.1f} GB of "
+            f"memory. Take fewer draws or chains, or use {remedy}."
+        )
+
+
+def _memory() -> float:
+    limits = [np.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for container in map(
+        Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+    ):
+        if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def _finish_run(result: Any, model: pm.Model) -> None:
+    if isinstance(result, pm.backends.base.MultiTrace):
+        if "converged" in result.stat_names:
+            warn_unconverged(result.get_sampler_stats("converged"))
+    elif not hasattr(result, "straces"):
+        groups = to_groups(result)
+        if "posterior" in groups:
+            set_group(result, "constant_data", with_bounds(groups, model))
+            warn_unconverged(groups["sample_stats"].get("converged", True))
+
+
+def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
+    """The constant data, with each variable's bounds, so that `summary` needs no model."""
+    constants = groups.get("constant_data", xr.Dataset())
+    for rv, region in _regions(model).items():
+        if rv.name in groups["posterior"]:
+            constants = constants.assign(bounds_of(groups["posterior"][rv.name], region))
+    return constants
+
+
+def bounds_of(draws: xr.DataArray, region: Region) -> dict[str, xr.DataArray]:
+    """The arrays ``<name>_lower_bound`` and ``<name>_upper_bound``."""
+    dims = [dim for dim in draws.dims if dim not in ("batch", "chain", "draw")]
+    coords, shape = (
+        {d: draws[d].values for d in dims if d in draws.coords},
+        [draws.sizes[d] for d in dims],
+    )
+    sides = {"lower": region.lower, "upper": region.upper}
+    return {
+        f"{draws.name}_{side}_bound": xr.DataArray(b.reshape(shape), coords, dims)
+        for side, b in sides.items()
+    }
+
+
+def warn_unconverged(converged: Any) -> None:
+    """One warning for a whole run."""
+    flags = np.asarray(converged, bool)
+    if not flags.all():
+        warnings.warn(
+            f"{np.count_nonzero(~flags)} of {flags.size} draws did not reach `tol`; "
+            "sample_stats['solver_error'] says by how much. Raise `max_iter` or leave it out, use "
+            "solver='auto', or strengthen the prior.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+
+
+def limit_blas(threads: int) -> None:
+    """Lower this process's BLAS threads. PyMC does not do so in forked workers."""
+    for library in ThreadpoolController().lib_controllers:
+        library.set_num_threads(min(threads, library.num_threads))

@@ -1,0 +1,132 @@
+"""Project points, or any sampler's draws, onto a constraint set."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_projected.checks import Array, Shape, as_array
+from pymc_projected.constraints.base import Constraint, check_constraint
+from pymc_projected.constraints.region import Region
+from pymc_projected.front.compat import from_groups, to_groups
+from pymc_projected.front.hooks import bounds_of
+from pymc_projected.operators.algebra import Matrix, diagonal
+from pymc_projected.operators.structure import Structure
+from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.projection import feasible_point, project_points, warn_missed
+
+
+def project(
+    points: ArrayLike, constraint: Constraint, precision: Any = None, *, solver: str = "auto"
+) -> Array:
+    """The nearest point of a set: the minimiser of ``(x - point)ᵀ precision (x - point)``.
+
+    Parameters
+    ----------
+    points : array_like
+        One vector, or several points along the first axis. For images, pass an array of shape
+        ``(count, rows, columns)``.
+    constraint
+        The set.
+    precision : matrix or array_like, optional
+        A positive definite matrix, dense or sparse, or its diagonal. By default the projection is
+        Euclidean.
+    solver : str
+        As for `PolyhedralConeGibbs`.
+
+    Returns
+    -------
+    numpy.ndarray
+        In the shape of ``points``. Each result is exactly on its face.
+
+    Examples
+    --------
+    >>> from pymc_projected import Increasing
+    >>> project([1.0, 3.0, 2.0], Increasing())
+    array([1. , 2.5, 2.5])
+    """
+    array = as_array(points, "points")
+    if not array.ndim or not array.shape[-1]:
+        raise ValueError(f"`points` must be a vector or rows of vectors, got shape {array.shape}.")
+    shape = array.shape[array.ndim > 1 :]
+    region = check_constraint(constraint)._region(shape)
+    return _project(array, shape, region, precision, solver)
+
+
+def project_posterior(
+    idata: Any, var_name: str, constraint: Constraint, precision: Any = None
+) -> Any:
+    """Project the draws of one variable, from any sampler.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        It is not changed.
+    var_name : str
+        A variable of the posterior group.
+    constraint
+        The set.
+    precision : matrix or array_like, optional
+        As for `project`. The precision of a Gaussian posterior gives the projected posterior.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new object. All else in it is as it was, so anything computed from the variable, such as
+        a ``Deterministic`` or the log-likelihood, still describes the old draws.
+
+    Examples
+    --------
+    >>> from pymc_projected import Nonnegative
+    >>> draws = xr.Dataset({"x": (("chain", "draw", "i"), [[[-1.0, 2.0]]])})
+    >>> idata = xr.DataTree.from_dict({"posterior": draws})
+    >>> project_posterior(idata, "x", Nonnegative())["posterior"]["x"].values
+    array([[[0., 2.]]])
+    """
+    groups = {name: group.copy() for name, group in to_groups(idata).items()}
+    if var_name not in groups.get("posterior", ()):
+        options = list(groups.get("posterior", ()))
+        raise ValueError(
+            f"`var_name` must be one of the posterior's variables {options}, got {var_name!r}."
+        )
+    original = groups["posterior"][var_name]
+    leading = [dim for dim in original.dims if dim in ("batch", "chain", "draw")]
+    draws = original.transpose(*leading, ...)
+    shape = draws.shape[len(leading) :] or (1,)
+    region = check_constraint(constraint)._region(shape)
+    projected = _project(as_array(draws.values, var_name), shape, region, precision, "auto")
+    groups["posterior"][var_name] = draws.copy(data=projected).transpose(*original.dims)
+    groups["constant_data"] = groups.get("constant_data", xr.Dataset()).assign(
+        bounds_of(draws, region)
+    )
+    return xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else from_groups(groups)
+
+
+def _project(array: Array, shape: Shape, region: Region, precision: Any, solver: str) -> Array:
+    size = prod(shape)
+    problem = Problem((_factor(precision, size),), region, (shape,))
+    start = feasible_point(region, np.zeros(size))
+    projected, missed = project_points(problem, array.reshape(-1, size), solver, start)
+    warn_missed(missed, len(projected))
+    return projected.reshape(array.shape)
+
+
+def _factor(precision: Any, size: int) -> Matrix:
+    if precision is None:
+        return sp.eye_array(size, format="csr")
+    if np.ndim(precision) < 2 and not sp.issparse(precision):
+        values = as_array(precision, "precision")
+        precision = diagonal(values if values.ndim else np.full(size, values))
+    if np.shape(precision) != (size, size):
+        raise ValueError(
+            f"`precision` has shape {np.shape(precision)}, but each point has {size} components."
+        )
+    structure = Structure.from_precision(precision, "precision")
+    if structure.null.shape[1]:
+        raise ValueError(
+            "`precision` is singular, so the nearest point is not unique. Add a small diagonal."
+        )
+    return structure.L

@@ -1,0 +1,103 @@
+"""The parts of a projected Gaussian that are fixed when it is declared, and its forward draws."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_projected.checks import Array, Shape
+from pymc_projected.constraints.faces import Faces
+from pymc_projected.constraints.region import Region
+from pymc_projected.operators.algebra import diagonal
+from pymc_projected.operators.rank import null_space
+from pymc_projected.operators.structure import Structure
+from pymc_projected.solvers.base import Problem, Solver
+from pymc_projected.solvers.choose import Options
+from pymc_projected.solvers.projection import (
+    Batch,
+    feasible_point,
+    is_separable,
+    solve_batch,
+    warn_missed,
+)
+
+_FORWARD = Options(tol=1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The shape of x, its set and penalty, and its structure, which is None for ``tau=0``."""
+
+    shape: Shape
+    region: Region
+    structure: Structure | None
+    _solvers: list[Solver] = field(default_factory=list, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solvers": []}
+
+    @cached_property
+    def point(self) -> Array:
+        """A feasible point. Finding one shows that the set is not empty."""
+        return feasible_point(self.region, np.zeros(self.region.size))
+
+    def default_start(self, mu: Array) -> Array:
+        """A feasible point near ``mu``. Its zeros are -0.0, to tell it from a user's zeros."""
+        mu = np.broadcast_to(mu, self.region.size).astype(float)
+        point = feasible_point(self.region, mu) if mu.any() else self.point
+        return np.where(point == 0, -0.0, point)
+
+    @cached_property
+    def unrestrained(self) -> sp.csr_array:
+        """A basis of the directions that the Gaussian part leaves free."""
+        if self.structure is None:
+            return sp.eye_array(self.region.size, format="csr")
+        return self.structure.null
+
+    @cached_property
+    def faces(self) -> Faces:
+        """Its ranks leave out the directions on which the prior is flat."""
+        if not self.region.penalties or not self.unrestrained.shape[1]:
+            return Faces(self.region, self.unrestrained)
+        factors = [self.structure.L] if self.structure else []
+        return Faces(
+            self.region,
+            null_space(sp.vstack([*self.region.penalties, *map(sp.csr_array, factors)])),
+        )
+
+    def draw(self, mu: Array, tau: Array, strength: float, noise: Array) -> Array:
+        """Project ``N(mu, (tau LᵀL)⁻¹)`` onto the set, once for each row of ``noise``."""
+        if self.structure is None or self.unrestrained.shape[1]:
+            raise ValueError(
+                "A ProjectedGaussian with a singular precision is improper, so it can be a prior "
+                "but cannot be drawn from. Give it full rank, as difference(..., boundary='zero') "
+                "has, and a positive `tau`."
+            )
+        if not (np.isfinite(tau) & (tau > 0)).all() or (self.region.penalties and not strength > 0):
+            raise ValueError(f"`tau` and a penalty's `strength` must be positive, got tau={tau}.")
+        mu = np.broadcast_to(mu, self.region.size)
+        problem = Problem((self.structure.L,), self.region, (self.shape,))
+        if tau.size > 1:
+            problem, tau = replace(problem, matrices=(diagonal(np.sqrt(tau)),)), np.ones(1)
+        L = problem.matrices[0]
+        if is_separable(problem):
+            return np.clip(
+                mu + noise / (np.sqrt(tau) * L.diagonal()), self.region.lower, self.region.upper
+            )
+        weights = np.append(tau, [strength] * len(self.region.penalties))
+        batch, draws = (
+            Batch(L @ mu, weights, len(noise), noise.__getitem__),
+            np.empty((len(noise), len(mu))),
+        )
+        warn_missed(solve_batch(self._solver(problem), batch, self.point, draws), len(noise))
+        return draws
+
+    def _solver(self, problem: Problem) -> Solver:
+        if self._solvers and self._solvers[0].problem.matrices[0] is problem.matrices[0]:
+            return self._solvers[0]
+        solver = _FORWARD.build(problem)
+        if solver.stateless or self.region.curves:  # CVXPY is too slow to compile for each draw
+            self._solvers[:] = [solver]
+        return solver
