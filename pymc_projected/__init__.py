@@ -19,6 +19,9 @@ from pymc_projected.operators.blur import gaussian_blur
 from pymc_projected.operators.differences import difference
 from pymc_projected.operators.tomography import fan_beam, parallel_beam
 from pymc_projected.projecting import project, project_posterior
+from pymc_projected.reports.health import diagnose
+from pymc_projected.reports.intervals import summary
+from pymc_projected.reports.plots import plot_image, plot_signal
 
 __all__ = [
     "L1",
@@ -42,12 +45,16 @@ __all__ = [
     "Simplex",
     "TotalVariation",
     "Unconstrained",
+    "diagnose",
     "difference",
     "fan_beam",
     "forward",
     "gaussian_blur",
     "parallel_beam",
+    "plot_image",
+    "plot_signal",
     "problems",
     "project",
     "project_posterior",
+    "summary",
 ]

@@ -1,0 +1,1 @@
+"""Summaries, health checks and plots of a sampling result."""

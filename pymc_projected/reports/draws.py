@@ -1,0 +1,145 @@
+"""One variable of a result, with its bounds, read a few components at a time."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_projected.checks import Array, Shape
+
+BLOCK_BYTES = 2**27
+# Small enough to stay in the cache while it is transposed and sorted.
+_PIECE_BYTES = 2**21
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A variable that may be on disk. ``lower`` and ``upper`` are flat, and infinite if unknown."""
+
+    array: xr.DataArray
+    dims: tuple[Hashable, ...]
+    """Every dimension but chain and draw."""
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def find(cls, groups: Mapping[str, xr.Dataset], name: str, group: str = "posterior") -> "Draws":
+        """Look a variable up, without reading its draws."""
+        if group not in groups:
+            raise ValueError(f"`idata` has no {group} group, only {list(groups)}.")
+        options = list(groups[group].data_vars)
+        if not isinstance(name, str) or name not in options:
+            raise ValueError(
+                f"`var_name` must be one of the {group}'s variables {options}, got {name!r}."
+            )
+        array = groups[group][name]
+        if not set(_SAMPLE_DIMS) & set(array.dims) or not array.size:
+            raise ValueError(
+                f"{name!r} must have draws along 'chain' or 'draw', but its sizes are "
+                f"{dict(array.sizes)}."
+            )
+        dims = tuple(dim for dim in array.dims if dim not in _SAMPLE_DIMS)
+        constants = groups.get("constant_data", xr.Dataset())
+        lower = _bound(constants.get(f"{name}_lower_bound"), -np.inf, array, dims)
+        upper = _bound(constants.get(f"{name}_upper_bound"), np.inf, array, dims)
+        return cls(array, dims, lower, upper)
+
+    @property
+    def shape(self) -> Shape:
+        """The lengths of `dims`."""
+        return tuple(self.array.sizes[dim] for dim in self.dims)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        return self.array.sizes.get("chain", 1), self.array.sizes.get("draw", 1)
+
+    def label(self, values: Array) -> xr.DataArray:
+        """Give one value for each component the variable's dims and coords."""
+        coords = {
+            name: coord.variable.compute()
+            for name, coord in self.array.coords.items()
+            if name not in _SAMPLE_DIMS and set(coord.dims) <= set(self.dims)
+        }
+        return xr.DataArray(values.reshape(self.shape), coords, self.dims)
+
+    def require_one_data_set(self) -> None:
+        """Refuse the result of a whole batch."""
+        if "batch" in self.dims:
+            raise ValueError(
+                f"{self.array.name!r} holds a batch of {self.array.sizes['batch']} data sets. "
+                "Select one, as in idata.isel(batch=0)."
+            )
+
+    def pieces(self) -> Iterator[tuple[NDArray[np.intp], Array]]:
+        """Flat indices, and a fresh (component, chain, draw) array of those components."""
+        component_bytes = 8 * prod(self.counts)
+        tile = _tile(self.shape, self._chunks(), max(1, BLOCK_BYTES // component_bytes))
+        step = max(8, _PIECE_BYTES // component_bytes)
+        numbers = np.arange(prod(self.shape)).reshape(self.shape)
+        for corner in product(*(range(0, n, t) for n, t in zip(self.shape, tile, strict=True))):
+            window = tuple(slice(c, c + t) for c, t in zip(corner, tile, strict=True))
+            block, index = self._read(window), numbers[window].ravel()
+            for start in range(0, len(index), step):
+                piece = block[..., start : start + step].transpose(2, 0, 1)
+                yield index[start : start + step], np.array(piece, dtype=float, order="C")
+            del block, piece
+
+    def _read(self, window: tuple[slice, ...]) -> NDArray[Any]:
+        block = self.array.variable.isel(dict(zip(self.dims, window, strict=True))).compute()
+        # Transposed only now: xarray would read a transposed lazy array entry by entry.
+        block = block.transpose(*_SAMPLE_DIMS, ..., missing_dims="ignore")
+        return block.values.reshape(*self.counts, -1)
+
+    def _chunks(self) -> Shape:
+        encoding = self.array.encoding
+        chunks = encoding.get("chunks") or encoding.get("chunksizes") or ()
+        # A selection that drops a dimension leaves the tuple stale, but not the mapping.
+        sizes = encoding.get("preferred_chunks", {})
+        if not sizes and len(chunks) == self.array.ndim:
+            sizes = dict(zip(self.array.dims, chunks, strict=True))
+        return tuple(sizes.get(dim, 1) for dim in self.dims)
+
+
+def _tile(shape: Shape, chunks: Shape, room: int) -> list[int]:
+    """The shape of a block of about ``room`` components, in whole chunks if they fit."""
+    tile = [min(length, chunk) for length, chunk in zip(shape, chunks, strict=True)]
+    if prod(tile) > 2 * room:
+        # All the draws of one chunk's components are too many, so chunks are read repeatedly.
+        for axis in range(len(tile)):
+            tile[axis] = min(tile[axis], max(1, room // prod(tile[axis + 1 :])))
+        return tile
+    for axis in reversed(range(len(tile))):
+        tile[axis] = min(shape[axis], tile[axis] * max(1, room // prod(tile)))
+    return tile
+
+
+def _bound(
+    bound: xr.DataArray | None, default: float, array: xr.DataArray, dims: tuple[Hashable, ...]
+) -> Array:
+    sizes = {dim: array.sizes[dim] for dim in dims}
+    if bound is None:
+        return np.full(prod(sizes.values()), default)
+    name = bound.name
+    try:
+        # Components may have been selected in the posterior group alone.
+        for dim in bound.dims:
+            if dim in array.coords and not np.array_equal(bound[dim], array[dim]):
+                bound = bound.sel({dim: array[dim].values})
+        variable = bound.variable.compute()
+        if any(sizes.get(dim) != length for dim, length in variable.sizes.items()):
+            raise KeyError(name)
+    except KeyError:
+        raise ValueError(
+            f"constant_data[{name!r}] does not match the components of {array.name!r}, {sizes}. "
+            "Select from or rename the whole result, not one of its groups."
+        ) from None
+    values = variable.set_dims(sizes).values.ravel()
+    # Draws kept in single precision sit on the rounded bound.
+    return values.astype(array.dtype if array.dtype.kind == "f" else float).astype(float)
