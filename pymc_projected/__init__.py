@@ -1,11 +1,12 @@
 """Projected Gaussian posteriors for linear inverse problems, in PyMC."""
 
-from pymc_projected import problems
+from pymc_projected import densities, problems
 from pymc_projected.constraints.bounds import Box, Nonnegative, Unconstrained
 from pymc_projected.constraints.curved import Ball, ConvexSet
 from pymc_projected.constraints.penalties import L1, TotalVariation
 from pymc_projected.constraints.polyhedra import Halfspace, PolyhedralCone, Polyhedron, Simplex
 from pymc_projected.constraints.shapes import Concave, Convex, Decreasing, Increasing
+from pymc_projected.densities import face_density, face_probability
 from pymc_projected.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -46,7 +47,10 @@ __all__ = [
     "TotalVariation",
     "Unconstrained",
     "diagnose",
+    "densities",
     "difference",
+    "face_density",
+    "face_probability",
     "fan_beam",
     "forward",
     "gaussian_blur",
