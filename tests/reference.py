@@ -42,7 +42,7 @@ def gibbs(A, b, L, draws, *, rays=None, alpha=1.0, beta=1e-4, seed=0):
     """The paper's sampler for the cone of independent ``rays`` (by default, the orthant)."""
     rng, A, L = np.random.default_rng(seed), dense(A), dense(L)
     R = np.eye(A.shape[1]) if rays is None else rays
-    lam, delta, out = 100 / b.var(), 1.0, {"lam": [], "delta": [], "face_dim": [], "x": []}
+    lam, delta, out = 100 / (b.var() or 1), 1.0, {"lam": [], "delta": [], "face_dim": [], "x": []}
     for _ in range(draws + 100):
         M = np.vstack([np.sqrt(lam) * A, np.sqrt(delta) * L])
         y = np.concatenate([np.sqrt(lam) * b, np.zeros(len(L))]) + rng.standard_normal(len(M))

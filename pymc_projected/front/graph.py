@@ -10,7 +10,6 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -72,6 +71,18 @@ def post_order(
             yield stack.pop()
 
 
+def _rebuild(op: OpFromGraph, inputs: list[Variable]) -> list[Variable]:
+    """A composite's inner graph on other inputs. PyTensor 3 freezes it, so it cannot be cloned."""
+    copies = dict(zip(op.inner_inputs, inputs, strict=True))
+    for var in post_order(op.inner_outputs, lambda v: v.owner.inputs if v.owner else [], copies):
+        if var.owner is None:
+            copies[var] = var
+        else:
+            node = var.owner.op.make_node(*(copies[source] for source in var.owner.inputs))
+            copies.update(zip(var.owner.outputs, node.outputs, strict=True))
+    return [copies[var] for var in op.inner_outputs]
+
+
 class Graph:
     """Which random variables each variable depends on, seeing through composite operations."""
 
@@ -85,8 +96,7 @@ class Graph:
         if node is None or not isinstance(node.op, OpFromGraph) or is_random(var):
             return None
         if var not in self._inlined:
-            replace = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-            outputs = clone_replace(list(node.op.inner_outputs), replace, rebuild_strict=False)
+            outputs = _rebuild(node.op, node.inputs)
             self._inlined.update(zip(node.outputs, outputs, strict=True))
         return self._inlined[var]
 
@@ -204,6 +214,11 @@ class _Runner:
 
     def __call__(self, inputs: list[Any]) -> list[Any]:
         node = self._node
+        if isinstance(node.op, Elemwise) and (dtype := node.outputs[0].dtype).startswith("float"):
+            # In Python an Elemwise leaves the types to NumPy, whose reciprocal of the integer 5 is 0.
+            inputs = [
+                v.astype(dtype) if v.dtype.kind in "iub" else v for v in map(np.asarray, inputs)
+            ]
         if self._function is None:
             storage: list[list[Any]] = [[None] for _ in node.outputs]
             try:

@@ -25,7 +25,7 @@ def pilot_solver(posterior: Posterior) -> Solver:
 
 
 def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = None) -> State:
-    """The pilot's last draw. The Gamma variables in ``given`` are held at those values."""
+    """A draw from the pilot. The Gamma variables in ``given`` are held at those values."""
     posterior = _hold(posterior, given or {})
     guesses = _guess_weights(posterior)
     origin = np.concatenate([prior.point for prior in posterior.priors])
@@ -34,12 +34,14 @@ def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = N
         Weight(guess, None, w.prior) for guess, w in zip(guesses, posterior.weights, strict=True)
     )
     chain.advance(replace(posterior, weights=fixed, gammas=()))
-    pilot, history = _without_scale(posterior, guesses), []
+    first, pilot, history = chain.state, _without_scale(posterior, guesses), []
     while pilot.gammas and len(history) < _LONGEST:
         history.append(chain.advance(pilot).gammas)
         if len(history) > 3 and abs(np.log(np.divide(history[-1], history[-4]))).max() < 0.3:
             break
-    return chain.state
+    # Where the data do not bound a precision, as with no signal, it runs away without its rate.
+    ran_away = len(history) > 8 and np.divide(history[-1], history[7]).max() > 1e3
+    return first if ran_away else chain.state
 
 
 def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
