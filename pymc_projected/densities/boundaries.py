@@ -13,7 +13,7 @@ from pymc_projected.densities.gaussian import LOG_ROOT_2PI, Gaussian
 
 def halfspace_boundary_density(
     x: ArrayLike, mu: ArrayLike, cov: Any, a: ArrayLike, b: float, *, log: bool = False
-) -> Array | float:
+) -> Any:
     """The density on the plane ``a @ x == b`` of N(mu, cov) projected onto ``a @ x <= b``.
 
     With φ the density of N(μ, Σ), it is, for each unit of the plane's area, ::
@@ -82,7 +82,7 @@ def disc_boundary_density(
     center: ArrayLike = 0,
     radius: float = 1,
     log: bool = False,
-) -> Array | float:
+) -> Any:
     """The density on the circle of a two-dimensional N(mu, cov) projected onto a disc.
 
     With φ the density of N(μ, Σ), at the point n = (cos u, sin u) of the unit circle it is ::
@@ -149,6 +149,6 @@ def _log_overshoot(start: Array) -> Array:
     return np.where(start < 0, below, above)
 
 
-def _finish(logs: Array, log: bool) -> Array | float:
+def _finish(logs: Array, log: bool) -> Any:
     values = logs if log else np.exp(logs)
     return values if values.ndim else float(values)

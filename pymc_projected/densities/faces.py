@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import qr
+from scipy.linalg import qr, solve_triangular
 
 from pymc_projected.checks import Array, Mask, as_array
 from pymc_projected.constraints.base import Constraint, check_constraint
@@ -49,8 +49,8 @@ def face_probability(
     Returns
     -------
     float
-        The same at every call, from a fixed quasi-Monte Carlo rule. The relative error is about
-        1e-5 with up to 3 independent inequalities, and 1e-3 near the limit.
+        The same at every call, from a fixed quasi-Monte Carlo rule. The relative error is
+        typically below 1e-4 in a few dimensions, and up to 1e-2 at the limits.
 
     Raises
     ------
@@ -121,9 +121,12 @@ class _Face:
 
     z: Array
     normals: Array
+    bounds: Array
     slack: Array
     tight: Mask
     equal: Mask
+    foot: Array
+    """The point of the face's affine hull that is nearest to 0."""
     along: Array
     """An orthonormal basis of the face's directions, in columns."""
     log_stretch: float
@@ -161,8 +164,10 @@ class _Face:
                 "The active rows are too close to dependent, in the norm of `cov`, to tell the "
                 "face's dimension. Remove rows that nearly repeat, or add a diagonal to `cov`."
             )
-        # The coarea formula, since a basis of the face would lose components in small units.
         chosen = np.flatnonzero(tight)[order[:rank]]
+        bounds = (rows.d - rows.C @ gaussian.mean) / lengths
+        foot = basis[:, :rank] @ solve_triangular(triangle[:rank, :rank], bounds[chosen], trans="T")
+        # The coarea formula, since a basis of the face would lose components in small units.
         log_stretch = (
             gaussian.log_volume
             + _log_volume(rows.C[chosen].toarray() / lengths[chosen, None])
@@ -171,9 +176,11 @@ class _Face:
         return cls(
             gaussian.whiten(point),
             normals,
+            bounds,
             slack / lengths,
             tight,
             rows.kind == EQUALITY,
+            foot,
             basis[:, rank:],
             float(log_stretch) if rank < region.size else 0.0,
         )
@@ -185,21 +192,23 @@ class _Face:
 
     def extent(self) -> Cell:
         """The face itself, within its affine hull."""
-        normals, slack = _distinct(self.normals[~self.tight] @ self.along, self.slack[~self.tight])
+        loose = self.normals[~self.tight]
+        sides = self.bounds[~self.tight] - loose @ self.foot, self.slack[~self.tight]
+        normals, bounds, slack = _distinct(loose @ self.along, *sides)
         span = _span_within_limits(normals, "bound the face of `x`")
-        return Cell(normals @ span, slack, self.z @ self.along @ span)
+        return Cell(normals @ span, bounds, self.z @ self.along @ span, slack)
 
     def normal_cone(self) -> Cell:
         """The point plus the cone of the active normals, across the face."""
         # An equality's multiplier is free, so its direction integrates to 1.
         lines, rays = _span(self.normals[self.equal]), self.normals[self.tight & ~self.equal]
-        rays, _ = _distinct(rays - rays @ lines @ lines.T, np.zeros(len(rays)))
+        rays, *_ = _distinct(rays - rays @ lines @ lines.T, *np.zeros((2, len(rays))))
         span = _span_within_limits(rays, "are active at `x`")
         rays = rays @ span
         walls = -np.linalg.inv(rays).T if len(rays) == span.shape[1] else _walls(rays)
         walls = walls / np.linalg.norm(walls, axis=1, keepdims=True)
-        inward = rays.sum(axis=0)
-        return Cell(walls, -walls @ inward, self.z @ span + inward)
+        apex, inward = self.foot @ span, rays.sum(axis=0)
+        return Cell(walls, walls @ apex, apex + inward, -walls @ inward)
 
 
 def _walls(rays: Array) -> Array:
@@ -217,15 +226,15 @@ def _walls(rays: Array) -> Array:
     return walls
 
 
-def _distinct(normals: Array, slack: Array) -> tuple[Array, Array]:
+def _distinct(normals: Array, bounds: Array, slack: Array) -> tuple[Array, Array, Array]:
     """Rescale rows to unit length, drop those that vanish, and keep the tightest of any repeats."""
     lengths = np.linalg.norm(normals, axis=1)
     keep = lengths > NEGLIGIBLE
-    normals, slack = normals[keep] / lengths[keep, None], slack[keep] / lengths[keep]
-    order = np.argsort(slack, kind="stable")
-    first = order[np.unique(normals[order].round(11), axis=0, return_index=True)[1]]
-    first.sort()
-    return normals[first], slack[first]
+    rows = np.column_stack([normals, bounds, slack])[keep] / lengths[keep, None]
+    order = np.lexsort(rows[:, -2:].T)
+    first = order[np.unique(rows[order, :-2].round(11), axis=0, return_index=True)[1]]
+    rows = rows[np.sort(first)]
+    return rows[:, :-2], rows[:, -2], rows[:, -1]
 
 
 def _span(normals: Array) -> Array:

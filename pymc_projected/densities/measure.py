@@ -27,14 +27,15 @@ _TARGET_ERROR, _WORST_ERROR = 2e-5, 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """The polyhedron ``normals @ (z - inside) <= slack``, with unit normals and positive slack.
+    """The polyhedron ``normals @ z <= bounds``, with unit normals, and a point strictly inside.
 
-    It is described from a point inside, so that a small cell far from 0 keeps its width.
+    The ``slack`` at that point is kept too, because in a thin cell it would cancel if recomputed.
     """
 
     normals: Array
-    slack: Array
+    bounds: Array
     inside: Array
+    slack: Array
 
 
 def log_measure(cell: Cell) -> float:
@@ -67,7 +68,7 @@ def log_measure(cell: Cell) -> float:
             f"A Gaussian integral for this face has a relative error of about {error:.0%}. "
             "Check the result against forward draws.",
             IntegrationWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     return min(estimate, 0.0)
 
@@ -85,18 +86,21 @@ def _centred(cell: Cell, scale: Array) -> Cell:
     """Describe the cell from about its centre of mass, where the walls balance the pull to 0."""
     normals, slack, inside = cell.normals, cell.slack, cell.inside
     for _ in range(500):
+        # A long way in from a remote start leaves the slack with the rounding errors of the start.
+        drift = cell.bounds - normals @ inside - slack
+        drift[abs(drift) < 1e-12 * (1 + abs(cell.bounds) + np.linalg.norm(inside))] = 0
         push = _push(slack, scale)
         stiffness = np.sqrt(1 / slack + slack / scale**2)
         # Newton's step as least squares, because the normal equations are singular in thin cells.
         system = np.vstack([(np.sqrt(push) * stiffness)[:, None] * normals, np.eye(len(inside))])
-        target = -np.concatenate([np.sqrt(push) / stiffness, inside])
+        target = np.concatenate([np.sqrt(push) * (stiffness * drift - 1 / stiffness), -inside])
         step = np.linalg.lstsq(system, target, rcond=0)[0]
-        used = normals @ step / slack
+        used = (normals @ step - drift) / slack
         length = 0.7 / max(used.max(), 0.7)
         slack, inside = slack * (1 - length * used), inside + length * step
-        if abs(used).max() < 1e-6:
+        if abs(used).max() < 1e-6 and not drift.any():
             break
-    return Cell(normals, slack, inside)
+    return Cell(normals, cell.bounds, inside, slack)
 
 
 def _staircase(cell: Cell) -> tuple[Cell, Any]:
@@ -111,7 +115,7 @@ def _staircase(cell: Cell) -> tuple[Cell, Any]:
         rest -= np.outer(rest @ axis, axis)
         stage[waiting & (np.linalg.norm(rest, axis=1) <= NEGLIGIBLE)] = len(axes)
         axes = np.vstack([axes, axis])
-    return Cell(cell.normals @ axes.T, cell.slack, axes @ cell.inside), stage
+    return Cell(cell.normals @ axes.T, cell.bounds, axes @ cell.inside, cell.slack), stage
 
 
 @lru_cache(maxsize=32)
