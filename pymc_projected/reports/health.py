@@ -73,6 +73,8 @@ class Diagnosis:
             f"{'':{width}}  {'R-hat':>6} {'limit':>6} {'ESS':>7}",
             *(f"{name:{width}}  {_row(found)}" for name, found in self.variables.items()),
         ]
+        if self.ok and any(ess < _ENOUGH for ess in self.ess.values()):
+            lines.append("In so short a run, chance explains a low ESS in the worst component.")
         if self.unconverged is not None:
             lines.append(f"Unconverged solves: {self.unconverged:,}")
             if self.solver_error is not None:
@@ -192,7 +194,9 @@ def _row(found: Mixing) -> str:
         return "constant, or nearly always at a bound"
     row = f"{found.rhat:6.3f} {found.rhat_limit:6.3f} {found.ess:7,.0f}"
     if found.size > 1:
-        row += f"  worst of the {found.varying:,} in {found.size:,} that vary"
+        row += f"  worst of {found.varying:,}"
+    if found.varying < found.size:
+        row += f"; {found.size - found.varying:,} more hardly vary"
     return row
 
 
