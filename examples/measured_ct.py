@@ -1,0 +1,83 @@
+"""Reconstruct one slice of a parallel-beam CT scan in the Data Exchange format."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from data_exchange import DataExchangeError, crop_and_bin, read_slice
+from PIL import Image
+
+import pymc_projected as pmp
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("file", type=Path, help="an HDF5 file")
+parser.add_argument("--slice", type=int, default=0, help="the detector row (default: 0)")
+parser.add_argument("--size", type=int, help="pixels along each side (default: 128)")
+parser.add_argument("--center", type=float, help="the column of the axis (default: estimated)")
+parser.add_argument("--columns", type=int, nargs=2, metavar=("FIRST", "LAST"), help="those to use")
+parser.add_argument("--binning", type=int, help="columns for each ray and pixel")
+parser.add_argument("--draws", type=int, help="draws to keep (default: 500)")
+parser.add_argument("--credit", help="the source of the data, for the figure")
+parser.add_argument("--quick", action="store_true", help="a coarse image and few draws")
+parser.add_argument("--output", type=Path, default=Path("output"), help="the figure's folder")
+args = parser.parse_args()
+size, draws = (32, 100) if args.quick else (128, 500)
+size = size if args.size is None else args.size
+draws = draws if args.draws is None else args.draws
+if size < 2 or draws < 10:
+    parser.error("--size must be at least 2, and --draws at least 10")
+
+try:
+    sinogram, theta, center = read_slice(args.file, args.slice)
+    print(f"Estimated centre of rotation: column {center:.2f}")
+    # The estimate is good to about half a column, so take the nearest edge between two.
+    center = np.floor(center) + 0.5 if args.center is None else args.center
+    sinogram, axis, columns, binning = crop_and_bin(
+        sinogram, center, size, args.columns, args.binning
+    )
+except DataExchangeError as error:
+    sys.exit(str(error))
+print(
+    f"Using the centre {center:g}, and columns {columns[0]} to {columns[1]} in groups of {binning}"
+)
+
+A = pmp.parallel_beam(size, theta, sinogram.shape[1], center=axis)
+b = sinogram.ravel()
+
+with pm.Model(coords={"row": range(size), "column": range(size)}):
+    lam = pm.Gamma("lam", alpha=1, beta=1e-4)
+    delta = pm.Gamma("delta", alpha=1, beta=1e-4)
+    x = pmp.ProjectedGaussian(
+        "attenuation",
+        tau=delta,
+        L=pmp.difference((size, size), boundary="zero"),
+        constraint=pmp.Nonnegative(),
+        dims=("row", "column"),
+    )
+    pm.Normal("b", mu=pmp.forward(A, x), tau=lam, observed=b)
+    idata = pm.sample(
+        draws,
+        tune=20,
+        chains=1,
+        step=pmp.PolyhedralConeGibbs(),
+        random_seed=0,
+        compute_convergence_checks=False,
+    )
+
+median = pmp.summary(idata, "attenuation")["median"].values
+residual = np.linalg.norm(A @ median.ravel() - b) / np.linalg.norm(b)
+print(pmp.diagnose(idata))
+for trace in idata.posterior["lam"], idata.posterior["delta"], idata.sample_stats["face_dim"]:
+    print(f"{trace.name}: {trace.values.mean():,.1f} ± {trace.values.std():,.1f}")
+print(f"The median is {(median == 0).mean():.1%} zeros, and leaves a residual of {residual:.1%}")
+
+figure = pmp.plot_image(idata, "attenuation")[0].figure
+figure.supxlabel(f"Data: {args.credit or args.file.name}", fontsize="small")
+args.output.mkdir(parents=True, exist_ok=True)
+path = args.output / "measured_ct.png"
+figure.savefig(path, dpi=80)
+# A palette makes the file a third of the size.
+Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+print(f"Saved {path}")
