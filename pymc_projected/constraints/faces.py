@@ -31,6 +31,8 @@ class Faces:
         for part, curve in self.region.curves:
             if (dimension := curve.boundary_dim(x[part])) is not None:
                 return dimension
+        if self._only_bounds:
+            return len(active) - int(np.count_nonzero(active))
         return self._count(active)[0]
 
     def rank(self, active: Mask) -> int:
@@ -87,7 +89,7 @@ class Faces:
             return 0
         images = self._null_images
         if images.ndim == 1:
-            return int(not (images & active).any())
+            return int(not np.count_nonzero(images & active))
         if sp.issparse(images):
             return nullity(images, active, incidence=False)
         return images.shape[1] - dense_rank(images[active], 1e-8)

@@ -20,8 +20,12 @@ _LONGEST = 30
 
 def pilot_solver(posterior: Posterior) -> Solver:
     """A quick and rough solver."""
-    iterative = issubclass(Options().candidates(posterior.problem)[0], PipelinedSolver)
-    return Options(tol=0.2, max_iter=200 if iterative else None).build(posterior.problem)
+    best = Options().candidates(posterior.problem)[0]
+    if not issubclass(best, PipelinedSolver):
+        return Options(tol=0.2).build(posterior.problem)
+    solver = best(posterior.problem, tol=0.1, max_iter=200)
+    solver.rough = True
+    return solver
 
 
 def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = None) -> State:

@@ -12,7 +12,7 @@ from pymc_projected.constraints.cones import as_orthant
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import is_explicit, stored_entries, to_dense, to_sparse
-from pymc_projected.solvers import dense, snap
+from pymc_projected.solvers import chain, dense, snap
 from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
 
 MAX_SIZE = 6000
@@ -21,7 +21,7 @@ MAX_ORTHANT = 1500
 
 
 class ActiveSetSolver(Solver):
-    """Pivots in the primal for a box or an orthant in other coordinates, and else in the dual.
+    """Pivots on segments for a sequence, in the primal for a box or an orthant, else in the dual.
 
     A draw depends only on its inputs and the previous x, so a resumed chain repeats exactly.
     """
@@ -35,23 +35,45 @@ class ActiveSetSolver(Solver):
         if region.curves:
             # The ball's multiplier is the weight of one more term.
             matrices.append(sp.eye_array(region.size, format="csr")[region.curves[0][0]])
-        grams = np.array([_gram(matrix) for matrix in matrices])
-        diagonals = np.einsum("tii->ti", grams).copy()
+        grams = [_gram(matrix) for matrix in matrices]
+        diagonals = np.array([gram.diagonal() for gram in grams])
         flat = replace(region, curves=()) if region.curves else region
-        if (coordinates := primal_coordinates(flat)) and len(coordinates[0]):
-            grams = coordinates[0].T @ grams @ coordinates[0]
-        stack = sp.vstack(matrices, format="csr")
+        n, p = region.size, len(flat.rows.d)
+        self._kernel: Any
+        extra: tuple[Any, ...]
+        if width := chain.bandwidth(problem):
+            self._kernel, shapes, extra = (
+                chain.solve,
+                [(n, width)] * 2,
+                (chain.edge_limits(region),),
+            )
+            stacked = np.array([chain.bands_of(gram, width) for gram in grams])
+        elif coordinates := primal_coordinates(flat):
+            self._kernel, shapes, extra = dense.primal, [(n, n)] * 2, tuple(coordinates)
+            stacked = np.array([to_dense(gram) for gram in grams])
+            stacked = extra[0].T @ stacked @ extra[0] if len(extra[0]) else stacked
+        else:
+            self._kernel, shapes, extra = dense.dual, [(n, n), (n, n), (p, n), (p, p), (p, p)], ()
+            stacked = np.array([to_dense(gram) for gram in grams])
+        stack = sp.vstack(matrices, format="csr").sorted_indices()
         edges = np.cumsum([0] + [matrix.shape[0] for matrix in matrices]).astype(np.uint64)
-        terms = stack.indptr.astype(np.uint64), stack.indices.astype(np.uint32), stack.data
-        self._fixed = ((*terms, edges, grams), snap.pack(flat), diagonals, *(coordinates or ()))
-        self._limit = max_iter or 100 + 20 * (region.size + len(flat.rows.d))
-        self._kernel: Any = dense.primal if coordinates else dense.dual
+        terms = (
+            stack.indptr.astype(np.uint64),
+            stack.indices.astype(np.uint32),
+            stack.data,
+            edges,
+            stacked,
+        )
+        self._fixed = (terms, snap.pack(flat), diagonals, tuple(map(np.empty, shapes)), *extra)
+        self._limit = max_iter or 100 + 20 * (n + p)
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
         region = problem.region
         if len(region.curves) > 1 or not all(isinstance(c, Sphere) for _, c in region.curves):
             return "it handles no curved set but a single Ball"
+        if chain.bandwidth(problem):
+            return None
         if problem.size > MAX_SIZE:
             return f"it is dense, and x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
         if any(not is_explicit(m) and stored_entries(m) > MAX_SIZE**2 for m in problem.matrices):
@@ -109,7 +131,7 @@ def primal_coordinates(region: Region) -> tuple[Array, Any] | None:
     return as_orthant(region) if region.size <= MAX_ORTHANT else None
 
 
-def _gram(matrix: sp.csr_array) -> Array:
+def _gram(matrix: sp.csr_array) -> Any:
     if matrix.nnz > 0.03 * matrix.shape[0] * matrix.shape[1]:
         matrix = matrix.toarray()
-    return to_dense(matrix.T @ matrix)
+    return matrix.T @ matrix

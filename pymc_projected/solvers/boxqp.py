@@ -12,7 +12,7 @@ from numba import njit
 from pymc_projected.checks import Array, Mask
 
 _DEPENDENT = 1e-13
-_LAPACK_FROM = 100
+_LAPACK_FROM = 40
 _REASSOCIATE = {"reassoc", "contract"}
 
 
@@ -20,9 +20,9 @@ _REASSOCIATE = {"reassoc", "contract"}
 def forward_solve(factor: Array, count: int, vector: Array) -> None:
     """``vector = factor⁻¹ @ vector``."""
     for i in range(count):
-        total = 0.0
+        total, row = 0.0, factor[i]
         for j in range(i):
-            total += factor[i, j] * vector[j]
+            total += row[j] * vector[j]
         vector[i] = (vector[i] - total) / factor[i, i]
 
 
@@ -60,21 +60,32 @@ def _lapack(block: Array) -> Array:
 
 
 @njit(cache=True)
-def factorise(K: Array, free: Mask, factor: Array, members: Any) -> int:
-    """Factor the free block, and unfree any variable that depends on earlier ones."""
-    wanted, count = np.nonzero(free)[0], 0
-    if len(wanted) >= _LAPACK_FROM:
-        block = np.empty((len(wanted), len(wanted)))
-        for i in range(len(wanted)):
-            for j in range(len(wanted)):
+def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> int:
+    """Bring a factor of ``count`` variables up to date, and unfree any that is dependent."""
+    kept = 0
+    for place in range(count):
+        kept += free[members[place]]
+    total, waiting = np.count_nonzero(free), free.copy()
+    if 6 * (count - kept) > count or (total >= _LAPACK_FROM and 8 * (total - kept) > total):
+        count = 0
+    for place in range(count - 1, -1, -1):
+        waiting[members[place]] = False
+        if not free[members[place]]:
+            _remove(factor, members, count, place)
+            count -= 1
+    wanted, done = np.nonzero(waiting)[0], 0
+    if count == 0 and total >= _LAPACK_FROM:
+        block = np.empty((total, total))
+        for i in range(total):
+            for j in range(total):
                 block[i, j] = K[wanted[i], wanted[j]]
         root = _lapack(block)
-        while count < len(wanted) and root[count, count] ** 2 > _DEPENDENT * block[count, count]:
+        while count < total and root[count, count] ** 2 > _DEPENDENT * block[count, count]:
             for j in range(count + 1):
                 factor[count, j] = root[count, j]
             members[count] = wanted[count]
-            count += 1
-    for new in wanted[count:]:
+            done = count = count + 1
+    for new in wanted[done:]:
         free[new] = _border(K, factor, members, count, new) > 0
         count += free[new]
     return count
@@ -143,18 +154,25 @@ def _pull(box: Any, y: Array, gradient: Array, j: int) -> float:
 
 
 @njit(cache=True)
-def solve(K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, limit: int) -> int:
+def workspace(factor: Array) -> tuple[Array, Any, Any]:
+    """An empty factor, its members and their count, which `solve` keeps for its next call."""
+    return factor, np.empty(len(factor), np.int64), np.zeros(1, np.int64)
+
+
+@njit(cache=True)
+def solve(
+    K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, work: Any, limit: int
+) -> int:
     """Solve in place from the guess ``y`` and ``free``; return the pivots, ``limit`` on failure.
 
     A gradient below ``slop`` counts as zero. Block principal pivoting comes first, because it
     usually needs a handful of pivots. It can cycle, so a method that descends finishes the job.
     """
-    size = len(y)
-    factor, members = np.empty((size, size)), np.empty(size, np.int64)
+    size, (factor, members, counted) = len(y), work
     gradient, step = np.empty(size), np.empty(size)
     pivots, fewest, grace = 0, size + 1, 2
     while grace >= 0 and pivots < limit:
-        count = factorise(K, free, factor, members)
+        count = counted[0] = factorise(K, free, factor, members, counted[0])
         _gradient(K, q, y, gradient)
         _newton(factor, members, count, gradient, step)
         for i in range(count):
@@ -173,16 +191,18 @@ def solve(K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, limit
         pivots, grace, fewest = pivots + 1, grace - (wrong >= fewest), min(wrong, fewest)
     for j in range(size):
         free[j] = box[0][j] < y[j] < box[1][j]
-    return pivots + _descend(K, q, box, slop, y, free, limit - pivots)
+    counted[0] = factorise(K, free, factor, members, counted[0])
+    return pivots + _descend(K, q, box, slop, y, free, work, limit - pivots)
 
 
 @njit(cache=True)
-def _descend(K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, limit: int) -> int:
+def _descend(
+    K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, work: Any, limit: int
+) -> int:
     """Free one variable at a time, as Goldfarb and Idnani do, so that dependent ones can swap."""
-    size = len(y)
-    factor, members = np.empty((size, size)), np.empty(size, np.int64)
+    size, (factor, members, counted) = len(y), work
     gradient, step, stuck = np.empty(size), np.empty(size), np.zeros(size, np.bool_)
-    count, new, stationary = factorise(K, free, factor, members), -1, False
+    count, new, stationary = counted[0], -1, False
     for pivots in range(limit):
         rounding = _gradient(K, q, y, gradient)
         if not stationary:
@@ -199,6 +219,7 @@ def _descend(K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, li
                     ):
                         new, best = j, pull / root
                 if new < 0:
+                    counted[0] = count
                     return pivots
             curvature, sign = _border(K, factor, members, count, new), np.sign(gradient[new])
             for i in range(count):

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from pymc_projected.checks import as_array, as_count, check_choice
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import stored_entries
+from pymc_projected.solvers import chain
 from pymc_projected.solvers.active_set import ActiveSetSolver, primal_coordinates
 from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
 from pymc_projected.solvers.coordinate import CoordinateSolver
@@ -83,7 +84,7 @@ def _by_preference(problem: Problem) -> list[str]:
     if region.is_box and not region.penalties:
         small = size <= 400
     else:
-        small = size <= 300 and len(region.rows.d) <= 900
+        small = (size <= 300 and len(region.rows.d) <= 900) or bool(chain.bandwidth(problem))
         small = small or (not region.is_box and primal_coordinates(region) is not None)
     # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)

@@ -59,7 +59,7 @@ class CoordinateSolver(PipelinedSolver):
             self._store_matrices()
         root = preconditioner_root(self._panels, weights / self._unit_weights)[self._slots]
         root = diagonal(self._scale) @ root[:, self._slots]
-        return Spectrum.estimate(self.problem, weights, root)
+        return Spectrum.estimate(self.problem, weights, root, self.rough)
 
     def _store_matrices(self) -> None:
         self._panels, self._layout = build_panels(

@@ -57,7 +57,7 @@ class FistaSolver(PipelinedSolver):
         self._scale = 1 / curvatures[:, None]
         if self._plain and not hasattr(self, "_norms"):
             self._norms = np.array([extremes(f, self.problem.size, 50)[1] for f in self._normals])
-        return Spectrum.estimate(self.problem, weights, diagonal(curvatures**-0.5))
+        return Spectrum.estimate(self.problem, weights, diagonal(curvatures**-0.5), self.rough)
 
     def _lengths(self) -> Array:
         """Each lane's step length."""

@@ -55,7 +55,7 @@ def build_panels(
     pointers = np.concatenate([[0], np.cumsum(sizes)])
     panels = Panels(
         pointers.astype(np.uint64),
-        np.zeros(pointers[-1], np.uint32),
+        np.zeros(pointers[-1], np.uint16 if problem.heights.sum() <= 2**16 else np.uint32),
         np.zeros((pointers[-1], WIDTH), dtype),
         np.zeros((count, terms, WIDTH, WIDTH), dtype),
     )

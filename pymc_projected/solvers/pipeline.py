@@ -58,6 +58,8 @@ class Momentum:
 class PipelinedSolver(Solver):
     """The scheduling and the error estimate; a subclass supplies the iteration."""
 
+    rough = False
+    """Whether to guess the spectrum cheaply, for draws whose error nobody relies on."""
     width: int
     spectrum: Spectrum
     weights: Array

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
-from pymc_projected.solvers import variation
+from pymc_projected.solvers import chain, variation
 from pymc_projected.solvers.simd import LANES
 
 _SWEEPS = 6
@@ -25,12 +25,7 @@ class Proximal:
                 self._sparse.append((number, slice(D.indices.min(), D.indices.max() + 1)))
         pairs = np.concatenate(edges)
         # Clipping after the unbounded step is exact only if the bounds are the same everywhere.
-        self._is_chain = (
-            len(region.penalties) == 1
-            and len(pairs) == region.size - 1
-            and (abs(pairs[:, 0] - pairs[:, 1]) == 1).all()
-            and (self.bounds == self.bounds[0]).all()
-        )
+        self._is_chain = chain.edge_limits(region) is not None
         # Alternate edges share no pixel, so the processor can overlap their updates.
         self._edges = np.concatenate([pairs[::2], pairs[1::2]]).astype(np.uint32)
         self._iterative = len(pairs) > 0 and not self._is_chain
@@ -42,7 +37,10 @@ class Proximal:
             threshold = steps[part] * strengths[number]
             v[part] -= np.clip(v[part], -threshold, threshold)
         if self._is_chain:
-            variation.solve_chain(strengths[0], steps, v)
+            lanes, lane_steps = v.T.copy(), steps.T.copy()
+            for lane, strength in enumerate(strengths[0]):
+                chain.proximal(lanes[lane], lane_steps[lane], -strength, strength)
+            v[:] = lanes.T
         elif self._iterative:
             variation.relax_flows(
                 self._edges, strengths, steps, self.bounds, self._flows, v, _SWEEPS

@@ -11,6 +11,7 @@ from pymc_projected.checks import Array
 from pymc_projected.solvers.base import Problem
 
 _MAX_STEPS = 5000
+_ROUGH_STEPS = 20
 _UNKNOWN = 1e-12
 
 
@@ -29,14 +30,18 @@ class Spectrum:
     weights: Array
 
     @classmethod
-    def estimate(cls, problem: Problem, weights: Array, root: sp.csr_array) -> "Spectrum":
+    def estimate(
+        cls, problem: Problem, weights: Array, root: sp.csr_array, rough: bool
+    ) -> "Spectrum":
         """Measure the Hessian, preconditioned by ``R = root``."""
         row_weights, transpose = np.repeat(weights, problem.heights), root.T
-        ends = extremes(
+        low, high, cost = extremes(
             lambda v: transpose @ problem.adjoint(row_weights * problem.apply(root @ v)),
             root.shape[1],
+            _ROUGH_STEPS if rough else None,
         )
-        return cls(*ends, root.data @ root.data, weights.copy())
+        low, high = (low / 3, 1.05 * high) if rough else (low, high)
+        return cls(low, high, cost, root.data @ root.data, weights.copy())
 
     def ratios(self, weights: Array) -> Array:
         """Each term's weight over the one at which the estimate was made."""
@@ -49,19 +54,20 @@ class Spectrum:
 
 
 def extremes(
-    product: Callable[[Array], Array], size: int, steps: int = _MAX_STEPS
+    product: Callable[[Array], Array], size: int, steps: int | None = None
 ) -> tuple[float, float, int]:
     """The least and greatest eigenvalue of a positive semi-definite map, and the steps taken.
 
     This is Lanczos' method by way of conjugate gradients. A random right-hand side has a share of
     about ``size ** -0.5`` along every eigenvector, so once the residual is far below that, no
     small eigenvalue can have been missed. ARPACK's stopping rule gives no such assurance. If that
-    point is not reached, the least eigenvalue is reported as tiny.
+    point is not reached, the least eigenvalue is reported as tiny, unless the caller has settled
+    for what a number of ``steps`` can find.
     """
     residual = np.random.default_rng(0).standard_normal(size)
     direction, square = residual.copy(), residual @ residual
     diagonal, off_diagonal, carry = [], [], 0.0
-    for _ in range(steps):
+    for _ in range(steps or _MAX_STEPS):
         image = product(direction)
         curvature = direction @ image / square
         diagonal.append(curvature + carry)
@@ -77,5 +83,5 @@ def extremes(
         carry = ratio * curvature
     count = len(diagonal)
     values = eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal[: count - 1]))
-    low = values[0] if square < 1e-4 else min(values[0], _UNKNOWN * values[-1])
+    low = values[0] if steps or square < 1e-4 else min(values[0], _UNKNOWN * values[-1])
     return max(low, 1e-16 * values[-1]), values[-1], count

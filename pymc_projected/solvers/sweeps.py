@@ -38,7 +38,6 @@ def _scatter(
     for entry in range(start, stop):
         # This panel is in the cache by now, which leaves the memory free to fetch the next.
         prefetch(values, following + entry - start)
-        prefetch(rows, following + entry - start)
         row = fma(splat(residual, values[entry, 0]), a, load(residual, rows[entry]))
         row = fma(splat(residual, values[entry, 1]), b, row)
         row = fma(splat(residual, values[entry, 2]), c, row)

@@ -67,35 +67,3 @@ def flatten(
             value = min(max(v[root, lane] + sums[root] / masses[root], low[root]), high[root])
             points[lane, i] = min(max(value, bounds[i, 0]), bounds[i, 1])
     return points
-
-
-@njit(cache=True)
-def solve_chain(strengths: Array, steps: Array, v: Array) -> None:
-    """The exact step, in place, for the edges (i, i + 1), by Johnson's dynamic programme.
-
-    The derivative of the cost so far is piecewise linear in the last value. Its knots lie in a
-    double-ended queue, and each pass clips it to ``±strength`` from both ends.
-    """
-    size = len(v)
-    knots, slopes, offsets = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
-    floors, ceilings = np.empty(size), np.empty(size)
-    for lane in range(v.shape[1]):
-        left = right = size
-        for i in range(size):
-            mass, carried = 1 / steps[i, lane], strengths[lane] if i else 0.0
-            limit = strengths[lane] if i < size - 1 else 0.0
-            slope, offset = mass, -mass * v[i, lane] - carried
-            while left < right and slope * knots[left] + offset < -limit:
-                slope, offset, left = slope + slopes[left], offset + offsets[left], left + 1
-            floors[i], left = (-limit - offset) / slope, left - 1
-            knots[left], slopes[left], offsets[left] = floors[i], slope, offset + limit
-            slope, offset = mass, -mass * v[i, lane] + carried
-            while left + 1 < right and slope * knots[right - 1] + offset > limit:
-                right -= 1
-                slope, offset = slope - slopes[right], offset - offsets[right]
-            ceilings[i] = (limit - offset) / slope
-            knots[right], slopes[right], offsets[right] = ceilings[i], -slope, limit - offset
-            right += 1
-        value = floors[-1]
-        for i in range(size - 1, -1, -1):
-            value = v[i, lane] = min(max(value, floors[i]), max(ceilings[i], floors[i]))

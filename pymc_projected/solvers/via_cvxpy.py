@@ -13,12 +13,13 @@ class CvxpySolver(PolishedSolver):
     """The slowest solver, and the most general."""
 
     name = "cvxpy"
-    efforts = (1e-11, 1e-9, 1e-7)
 
     def _set_up(self) -> None:
         import cvxpy as cp
 
         region, size = self.problem.region, self.problem.size
+        # A polyhedron's solution is made exact afterwards, and a curved set's is not.
+        self.efforts = (1e-11, 1e-9, 1e-7) if region.curves else (1e-6, 1e-10)
         kind, u = region.rows.kind, cp.Variable(size)
         self._u, self._q = u, cp.Parameter(size)
         self._origin, self._unit = cp.Parameter(size), cp.Parameter(size)
@@ -54,7 +55,12 @@ class CvxpySolver(PolishedSolver):
                 # The result is checked afterwards, which says more than "may be inaccurate".
                 warnings.simplefilter("ignore", UserWarning)
                 self._program.solve(
-                    cp.CLARABEL, warm_start=False, max_iter=self.max_iter or 200, **settings
+                    cp.CLARABEL,
+                    warm_start=False,
+                    direct_solve_method="faer" if len(draw.q) > 50 else "qdldl",
+                    max_threads=1,
+                    max_iter=self.max_iter or 200,
+                    **settings,
                 )
         except cp.SolverError:
             return None

@@ -1,0 +1,247 @@
+"""An exact kernel for a sequence with monotonicity or total variation, within uniform bounds.
+
+A face is a split into constant segments, so its Hessian is small and stays banded. A proximal
+step, solved exactly, splits the segments that should part; Newton steps then merge those that
+collide. The edge from i to i + 1 has a multiplier in ``[low, high]``, which is ``[0, inf]`` for an
+increasing sequence and ``[-strength, strength]`` for total variation.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numba import njit
+
+from pymc_projected.checks import Array, Mask
+from pymc_projected.constraints.region import Region
+from pymc_projected.operators.algebra import is_explicit
+from pymc_projected.operators.rank import ties
+from pymc_projected.solvers import dense
+from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.snap import snap
+
+_MOST_WORK = 10**9
+_BOLD_ROUNDS = 10
+
+
+def edge_limits(region: Region) -> tuple[float, float] | None:
+    """The multipliers' range without the penalty, or None if the region is no such sequence."""
+    matrices = [matrix for matrix in (region.G, *region.penalties) if matrix.shape[0]]
+    uniform = (region.lower == region.lower[0]).all() and (region.upper == region.upper[0]).all()
+    if not (matrices and uniform) or region.curves or region.h.any() or region.equal.any():
+        return None
+    path = np.repeat(np.arange(region.size), 2)[1:-1]
+    if not all(
+        ties(m).all() and np.array_equal(m.sorted_indices().indices, path) for m in matrices
+    ):
+        return None
+    signs = set(np.sign(region.G.diagonal()))
+    return (
+        None if len(signs) > 1 else (-np.inf if -1 in signs else 0.0, np.inf if 1 in signs else 0.0)
+    )
+
+
+def bandwidth(problem: Problem) -> int | None:
+    """The Hessian's diagonals from the main one on, or None if the kernel does not apply."""
+    if edge_limits(problem.region) is None or not all(map(is_explicit, problem.matrices)):
+        return None
+    width = 1
+    for matrix in map(sp.csr_array, problem.matrices):
+        if len(starts := matrix.indptr[:-1][np.diff(matrix.indptr) > 0]):
+            spans = np.maximum.reduceat(matrix.indices, starts) - np.minimum.reduceat(
+                matrix.indices, starts
+            )
+            width = max(width, int(spans.max()) + 1)
+    return width if problem.size * width**2 <= _MOST_WORK else None
+
+
+def bands_of(gram: Any, width: int) -> Array:
+    """``bands[i, d] = gram[i, i + d]``."""
+    entries, bands = sp.triu(gram, format="coo"), np.zeros((gram.shape[0], width))
+    bands[entries.row, entries.col - entries.row] = entries.data
+    return bands
+
+
+@njit(cache=True)
+def proximal(v: Array, steps: Array, low: float, high: float) -> None:
+    """The exact proximal step in place, for finite limits, by Johnson's dynamic programme.
+
+    The derivative of the cost so far is piecewise linear in the last value. Its knots lie in a
+    double-ended queue, and each pass clips it from both ends.
+    """
+    size = left = right = len(v)
+    knots, slopes, offsets = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
+    floors, ceilings, least, most = np.empty(size), np.empty(size), 0.0, 0.0
+    for i in range(size):
+        mass = 1 / steps[i]
+        slope, offset, far_offset = mass, least - mass * v[i], most - mass * v[i]
+        least, most = (-high, -low) if i < size - 1 else (0.0, 0.0)
+        while left < right and slope * knots[left] + offset < least:
+            slope, offset, left = slope + slopes[left], offset + offsets[left], left + 1
+        floors[i], left = (least - offset) / slope, left - 1
+        knots[left], slopes[left], offsets[left] = floors[i], slope, offset - least
+        slope, offset = mass, far_offset
+        while left + 1 < right and slope * knots[right - 1] + offset > most:
+            right -= 1
+            slope, offset = slope - slopes[right], offset - offsets[right]
+        ceilings[i] = (most - offset) / slope
+        knots[right], slopes[right], offsets[right] = ceilings[i], -slope, most - offset
+        right += 1
+    value = floors[-1]
+    for i in range(size - 1, -1, -1):
+        value = v[i] = min(max(value, floors[i]), max(ceilings[i], floors[i]))
+
+
+@njit(cache=True)
+def _descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> None:
+    """``first - H @ (x - origin)``."""
+    size, width = H.shape
+    for i in range(size):
+        out[i] = first[i] - H[i, 0] * (x[i] - origin[i])
+    for d in range(1, width):
+        for i in range(size - d):
+            out[i] -= H[i, d] * (x[i + d] - origin[i + d])
+            out[i + d] -= H[i, d] * (x[i] - origin[i])
+
+
+@njit(cache=True)
+def _newton(
+    H: Array, K: Array, descent: Array, x: Array, signs: Any, limits: Any, step: Array
+) -> bool:
+    """The step to the minimiser on the face, by a banded LDLᵀ; False if that is singular."""
+    (size, width), (low, high, lower, upper) = H.shape, limits
+    label, count = np.empty(size, np.int64), 0
+    for i in range(size):
+        label[i] = -1 if x[i] == lower or x[i] == upper else count
+        count += label[i] >= 0 and (i == size - 1 or signs[i] != 0)
+    K[:count], pull = 0, np.zeros(count)
+    for i in range(size):
+        if label[i] >= 0:
+            pull[label[i]] += descent[i]
+            pull[label[i]] -= 0 if i == size - 1 or not signs[i] else high if signs[i] > 0 else low
+            pull[label[i]] += 0 if i == 0 or not signs[i - 1] else high if signs[i - 1] > 0 else low
+            for d in range(min(width, size - i)):
+                gap = label[i + d] - label[i]
+                if gap >= 0:
+                    K[label[i], gap] += H[i, d] * (2 if d and not gap else 1)
+    for s in range(count):
+        if not K[s, 0] > 0:
+            return False
+        reach = min(width, count - s)
+        for d in range(1, reach):
+            ratio = K[s, d] / K[s, 0]
+            pull[s + d] -= ratio * pull[s]
+            for e in range(reach - d):
+                K[s + d, e] -= ratio * K[s, d + e]
+    for s in range(count - 1, -1, -1):
+        for d in range(1, min(width, count - s)):
+            pull[s] -= K[s, d] * pull[s + d]
+        pull[s] /= K[s, 0]
+    for i in range(size):
+        step[i] = pull[label[i]] if label[i] >= 0 else 0
+    return True
+
+
+@njit(cache=True)
+def _move(x: Array, step: Array, signs: Any, lower: float, upper: float, bold: bool) -> bool:
+    """Take the step and merge what collides; return whether anything did.
+
+    A bold move goes all the way. A careful one stops at the first collision, and so descends.
+    """
+    size, length, edge, end = len(x), 1.0, -1, -1
+    for i in range(0 if bold else size):
+        closing = signs[i] * (step[i + 1] - step[i]) if i < size - 1 else 0.0
+        if closing > 0 and signs[i] * (x[i] - x[i + 1]) < length * closing:
+            length, edge, end = max(signs[i] * (x[i] - x[i + 1]), 0.0) / closing, i, -1
+        room = upper - x[i] if step[i] > 0 else x[i] - lower
+        if room < length * abs(step[i]):
+            length, edge, end = room / abs(step[i]), -1, i
+    collided = False
+    for i in range(size):
+        x[i] += length * step[i]
+        if step[i] and (i == end or not lower < x[i] < upper):
+            x[i], collided = upper if step[i] > 0 else lower, True
+    start, total = 0, 0.0
+    for i in range(size):
+        if i < size - 1 and signs[i] and (i == edge or signs[i] * (x[i] - x[i + 1]) <= 0):
+            signs[i], collided = 0, True
+        total += x[i] - x[start]
+        if i == size - 1 or signs[i]:
+            value = x[start] + total / (i + 1 - start)
+            for j in range(start, i + 1):
+                value = x[j] if x[j] == lower or x[j] == upper else value
+            x[start : i + 1], start, total = value, i + 1, 0.0
+    return collided
+
+
+@njit(cache=True)
+def _release(
+    x: Array, descent: Array, steps: Array, limits: Any, signs: Any, noise: Array, z: Array
+) -> bool:
+    """Put a proximal step in z and its face in ``signs``; return whether that leaves x's face."""
+    low, high, lower, upper = limits
+    far = 0.0  # from a feasible x no multiplier can be larger, so it stands in for infinity
+    for i in range(len(x)):
+        far += abs(descent[i])
+        z[i] = x[i] + steps[i] * descent[i]
+    far = 2 * far + min(abs(low), abs(high))
+    proximal(z, steps, max(low, -far), min(high, far))
+    changed = moved = False
+    for i in range(len(x)):
+        z[i] = min(max(z[i], lower), upper)
+        moved |= abs(z[i] - x[i]) > noise[i]
+        changed |= (z[i] == lower or z[i] == upper) != (x[i] == lower or x[i] == upper)
+        if i:
+            signs[i - 1] = np.sign(z[i - 1] - z[i])
+            changed |= signs[i - 1] != np.sign(x[i - 1] - x[i])
+    return changed and moved
+
+
+@njit(cache=True)
+def solve(
+    terms: Any,
+    rows: Any,
+    diagonals: Array,
+    scratch: Any,
+    edge: Any,
+    draw: Any,
+    x: Array,
+    limit: int,
+) -> tuple[Mask, Array, int, float]:
+    """As `dense.primal`, with the Gram matrices in `bands_of` form."""
+    H, size = dense.hessian(terms[4], draw[0], scratch[0]), len(x)
+    strength = draw[0][-1] if len(draw[0]) > len(diagonals) else 0.0
+    limits = (edge[0] - strength, edge[1] + strength, rows[5][0], rows[6][0])
+    curvatures, steps = H[:, 0].copy(), H[:, 0].copy()
+    for d in range(1, H.shape[1]):
+        for i in range(size - d):
+            steps[i], steps[i + d] = steps[i] + abs(H[i, d]), steps[i + d] + abs(H[i, d])
+    steps, signs = 1 / steps, np.zeros(size - 1, np.int64)
+    descent, step, z = np.empty(size), np.empty(size), np.empty(size)
+    pivots, error = 0, np.inf
+    for attempt in range(dense.ROUNDS):
+        (first, sizes), origin = dense.descent(terms, draw, x), x.copy()
+        noise = dense.noise_level(sizes, curvatures, True)
+        for release in range(limit):
+            _descent_at(H, origin, first, x, descent)
+            if not _release(x, descent, steps, limits, signs, noise, z) and release:
+                break
+            x[:], collided = z, True
+            while collided and pivots < limit:
+                _descent_at(H, origin, first, x, descent)
+                pivots += 1 if _newton(H, scratch[1], descent, x, signs, limits, step) else limit
+                collided = pivots < limit and _move(
+                    x, step, signs, limits[2], limits[3], release < _BOLD_ROUNDS
+                )
+            if pivots >= limit:
+                break
+        error, settled = dense.move(origin, x - origin, curvatures)
+        if pivots >= limit or (settled and attempt):
+            break
+    active, sound = snap(rows, x, np.zeros(len(rows[3]), np.bool_), noise)
+    return (
+        active,
+        dense.misfits(terms, draw, rows, x),
+        pivots,
+        error if sound and pivots < limit else np.inf,
+    )
