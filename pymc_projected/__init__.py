@@ -23,6 +23,8 @@ from pymc_projected.projecting import project, project_posterior
 from pymc_projected.reports.health import diagnose
 from pymc_projected.reports.intervals import summary
 from pymc_projected.reports.plots import plot_image, plot_signal
+from pymc_projected.runs.batch import sample_batch
+from pymc_projected.runs.stored import sample_to_store
 
 __all__ = [
     "L1",
@@ -60,5 +62,7 @@ __all__ = [
     "problems",
     "project",
     "project_posterior",
+    "sample_batch",
+    "sample_to_store",
     "summary",
 ]

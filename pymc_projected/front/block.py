@@ -1,8 +1,7 @@
 """Sample one block of a model: from the graph to numbers, and from a draw back to a point."""
 
-import logging
-import warnings
 from collections.abc import Iterator
+from math import log
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,6 @@ from pymc_projected.sampler.propriety import is_proper
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.base import Problem, Solver
 from pymc_projected.solvers.choose import Options
-
-_log = logging.getLogger("pymc.projected")
 
 Point = dict[str, Any]
 
@@ -58,6 +55,11 @@ class BlockSampler:
 
     def read(self) -> None:
         """Forget all numbers, because the data may have changed shape."""
+        if outdated := [u.rv for u in self.block.unknowns if u.rv.owner.op.is_outdated()]:
+            raise ModelError(
+                f"The shape or the structure of {names(outdated)} has changed since it was "
+                "declared, and it cannot follow. Build the model again."
+            )
         self._terms = [
             LikelihoodTerm(each, self._columns, self.values) for each in self.block.likelihoods
         ]
@@ -156,30 +158,25 @@ class BlockSampler:
             "of full rank, such as difference(..., boundary='zero')."
         )
 
-    def check(self) -> None:
-        """Refuse what cannot be sampled, and warn of what is approximate."""
-        posterior = self.posterior(self.values)
-        solver = self.options.candidates(posterior.problem)[0]
+    def check(self) -> list[Warning]:
+        """Refuse what cannot be sampled, and return warnings of what is approximate."""
+        posterior, found = self.posterior(self.values), []
+        self.solver_name = self.options.candidates(posterior.problem)[0].name
         if not is_proper(posterior):
             raise self._improper()
         for unknown in self.block.unknowns:
-            scales, mu = (
-                self.values.graph.parents(unknown.tau, unknown.strength),
-                self._mean(unknown),
-            )
-            region, name = unknown.prior.region, unknown.rv.name
+            scales = self.values.graph.parents(unknown.tau, unknown.strength)
+            region, name, mu = unknown.prior.region, unknown.rv.name, self._mean(unknown)
             if scales and region.penalties and mu.any():
                 raise ModelError(
                     f"{name!r} has a penalty, a non-zero `mu` and an unknown scale. {PENALTY_REMEDY}"
                 )
             if scales and not is_cone(region, mu):
-                warnings.warn(
+                found.append(
                     f"The constraint of {name!r} is not a cone about `mu`, so the update of "
-                    f"{names(scales)} is only approximate. Fix that value to avoid it.",
-                    ApproximationWarning,
-                    stacklevel=2,
+                    f"{names(scales)} is only approximate. Fix that value to avoid it."
                 )
-        _log.info("Solver for %s: %r.", names(self._columns), solver.name)
+        return list(map(ApproximationWarning, found))
 
     def _pilot(self, given: dict[int, float] | None = None) -> Any:
         posterior, solver = self.posterior(self.values), self._spare.get("pilot")
@@ -193,18 +190,19 @@ class BlockSampler:
         if solver is not None and solver.stateless:
             self._spare[purpose] = solver
 
-    def fit(self) -> None:
-        """Find the chains' start, and warn of any hyperprior that outweighs the data there."""
+    def fit(self) -> list[Warning]:
+        """Find the chains' start, and return warnings of hyperpriors that outweigh the data."""
         state, posterior = self._pilot(), self.posterior(self.values)
         self._fit = state.x
-        for number, rate in start.outweighing_rates(posterior, state).items():
-            warnings.warn(
+        return [
+            PriorScaleWarning(
                 f"The prior of {self.block.gammas[number].name!r} outweighs the data: its rate is "
-                f"{posterior.gammas[number].beta:.2g}, and the data add only about {rate:.1g}. Unless "
-                f"that is intended, use beta={10 ** np.floor(np.log10(rate) - 3):.0e}, or rescale the data.",
-                PriorScaleWarning,
-                stacklevel=2,
+                f"{posterior.gammas[number].beta:.2g}, and the data add only about {rate:.1g}. "
+                f"Unless that is intended, use beta={10 ** np.floor(np.log10(rate) - 3):.0e}, or "
+                "rescale the data."
             )
+            for number, rate in start.outweighing_rates(posterior, state).items()
+        ]
 
     def _given_gammas(self, point: Point) -> dict[int, float]:
         """The conjugate variables that the user has started away from PyMC's default."""
@@ -264,8 +262,15 @@ class BlockSampler:
     def follow(self, point: Point) -> None:
         """Continue from the point's x, if a caller has put another one there."""
         assert self.chain is not None
-        if ((x := self.position(point)) != self.chain.x).any():
+        if (x := self.position(point)).tobytes() != self.chain.x.tobytes():
             self.chain.move_to(x)
+
+    def place(self, point: Point) -> None:
+        """Put the chain's x into a point."""
+        assert self.chain is not None
+        for unknown, part in zip(self.block.unknowns, self._parts, strict=True):
+            name = self._value_vars[unknown.rv].name
+            point[name] = self.chain.x[part].reshape(unknown.prior.shape).copy()
 
     def advance(self) -> Draw:
         """Make the next draw."""
@@ -273,7 +278,7 @@ class BlockSampler:
         return self.chain.advance(self.posterior(self.values))
 
     def natural_values(self, x: Array, gammas: Array) -> dict[Variable, Array]:
-        """The unknowns and conjugate variables of a draw, or of several along leading axes."""
+        """The unknowns and conjugate variables of draws along the leading axes."""
         batch = x.shape[:-1]
         result = {
             unknown.rv: x[..., part].reshape(*batch, *unknown.prior.shape)
@@ -287,15 +292,21 @@ class BlockSampler:
     def write(self, draw: Draw, point: Point) -> None:
         """Put a draw into a point, and impute any missing data."""
         assert self.chain is not None
-        result = self.natural_values(draw.x, np.array(draw.gammas))
-        for rv, logged in zip(self.block.gammas, self._logged, strict=True):
-            result[rv] = np.log(result[rv]) if logged else result[rv]
+        self.place(point)
+        for rv, value, inverted, logged in zip(
+            self.block.gammas, draw.gammas, self._inverted, self._logged, strict=True
+        ):
+            value, var = 1 / value if inverted else value, self._value_vars[rv]
+            point[var.name] = np.array(
+                log(value) if logged else value, var.type.dtype, ndmin=var.type.ndim
+            )
         for number, term in enumerate(self._terms):
             if (missing := term.likelihood.missing) is not None:
                 owner = self.block.owners.get(term.likelihood.scale)
                 gamma = 1.0 if owner is None else draw.gammas[self.block.gammas.index(owner)]
                 rng = np.random.default_rng([*self.chain.key, 3 + number, self.chain.index])
-                result[missing] = term.impute(self.values, draw.x, gamma, rng)
-        for rv, value in result.items():
-            var = self._value_vars[rv]
-            point[var.name] = np.array(value, var.dtype)
+                var, values = (
+                    self._value_vars[missing],
+                    term.impute(self.values, draw.x, gamma, rng),
+                )
+                point[var.name] = values.astype(var.dtype)

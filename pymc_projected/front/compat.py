@@ -28,6 +28,16 @@ class ChainAwareStep(BlockedStep):
         self.set_rng(rng)
 
 
+def begin_chain(step: Any, rng: Any, tune: int) -> None:
+    """Prepare one of PyMC's own steps, as ``pm.sample`` does."""
+    step.setup_chain(rng, tune, 1) if IS_PYMC_6 else step.set_rng(rng)
+    step.tune = bool(tune)
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
+    if hasattr(step, "iter_count"):
+        step.iter_count = 0
+
+
 class DifferentiableOp(Op):
     """An Op that defines ``_reverse(inputs, cotangents)``; PyTensor 3 renamed the hook."""
 

@@ -66,14 +66,21 @@ def flatten_steps(step: Any) -> list[Any]:
     )
 
 
+def check_steps(model: pm.Model, steps: list[Any]) -> None:
+    """Refuse any other step method for a `ProjectedGaussian`."""
+    for step in steps:
+        moved = [rv.name for rv in _regions(model) if model.rvs_to_values[rv] in step.vars]
+        if moved and not hasattr(step, "_before_sampling"):
+            raise ModelError(
+                f"{type(step).__name__} cannot move the ProjectedGaussian {moved[0]!r}. {TRUNCATION}"
+            )
+
+
 def _check_run(*, model: pm.Model, step: Any, initial_point: Any, chains: int, **run: Any) -> None:
+    check_steps(model, flatten_steps(step))
     for method in flatten_steps(step):
         if hasattr(method, "_before_sampling"):
             method._before_sampling(initial_point, chains)
-        elif moved := [rv.name for rv in _regions(model) if model.rvs_to_values[rv] in method.vars]:
-            raise ModelError(
-                f"{type(method).__name__} cannot move the ProjectedGaussian {moved[0]!r}. {TRUNCATION}"
-            )
     if run["backend"] is None:
         kept = [var.name for var in run.get("trace_vars") or model.value_vars]
         each = sum(
@@ -140,7 +147,7 @@ def bounds_of(draws: xr.DataArray, region: Region) -> dict[str, xr.DataArray]:
     }
 
 
-def warn_unconverged(converged: Any) -> None:
+def warn_unconverged(converged: Any, stacklevel: int = 5) -> None:
     """One warning for a whole run."""
     flags = np.asarray(converged, bool)
     if not flags.all():
@@ -149,7 +156,7 @@ def warn_unconverged(converged: Any) -> None:
             "sample_stats['solver_error'] says by how much. Raise `max_iter` or leave it out, use "
             "solver='auto', or strengthen the prior.",
             ConvergenceWarning,
-            stacklevel=5,
+            stacklevel=stacklevel,
         )
 
 

@@ -119,16 +119,16 @@ class LikelihoodTerm:
                 "Check its `sigma`, `tau` or `cov`, and leave out data that have no weight."
             )
         unit = scale.flat[0]
-        pattern, rounding = scale / unit, 1e3 * np.finfo(self.likelihood.scale.dtype).eps
+        pattern, rounding = (
+            scale / unit,
+            1e-6 if self.likelihood.scale.dtype == "float32" else 1e-12,
+        )
         sizes = (
             np.sqrt(positive[..., None] * positive[..., None, :]) / unit
             if multivariate
             else pattern
         )
-        if (
-            self._pattern is None
-            or (abs(pattern - self._pattern) > min(rounding, 1e-6) * sizes).any()
-        ):
+        if self._pattern is None or (abs(pattern - self._pattern) > rounding * sizes).any():
             self._pattern = pattern
             self._noise = (self._correlated if multivariate else self._independent)(pattern)
         return unit ** (-1 if multivariate else -2), self._noise

@@ -74,7 +74,7 @@ def read_model(
             "sample. Declare x with pymc_projected.ProjectedGaussian."
         )
     xs = frozenset(unknown.rv for unknown in unknowns)
-    factors = {rv: graph.parents(*_inner(rv).owner.inputs) for rv in model.basic_RVs}
+    factors = {rv: graph.parents(*inner(rv).owner.inputs) for rv in model.basic_RVs}
     for potential in model.potentials:
         factors[potential] = graph.parents(potential)
         if used := factors[potential] & xs:
@@ -82,7 +82,8 @@ def read_model(
                 f"The Potential {potential.name!r} depends on {names(used)}, so the posterior is not "
                 "a projected Gaussian. Express it as a `constraint`, a `penalty` or a Normal likelihood."
             )
-    members = [rv for rv in model.basic_RVs if factors[rv] & xs]
+    # Not from the model's list, in which PyMC 5's posterior predictive repeats the observed ones.
+    members = [rv for rv, parents in factors.items() if parents & xs]
     likelihoods = [each for rv in members if (each := _read_likelihood(model, graph, rv, xs))]
     imputed = {each.missing for each in likelihoods} - {None}
     for factor, parents in factors.items():
@@ -106,7 +107,7 @@ def read_model(
     )
 
 
-def _inner(rv: Variable) -> Variable:
+def inner(rv: Variable) -> Variable:
     """The whole variable, of which ``rv`` may be the observed or the missing part."""
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
@@ -150,7 +151,7 @@ PENALTY_REMEDY = (
 def _read_likelihood(
     model: pm.Model, graph: Graph, rv: Variable, xs: frozenset[Variable]
 ) -> Likelihood | None:
-    node = _inner(rv).owner
+    node = inner(rv).owner
     used, observed = names(graph.parents(*node.inputs) & xs), rv in model.observed_RVs
     # PyMC splits a variable with missing data into two, and only their names tell of it.
     name = rv.name.removesuffix("_observed" if observed else "_unobserved")

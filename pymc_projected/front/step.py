@@ -1,6 +1,8 @@
 """The PyMC step method."""
 
+import logging
 import os
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +24,8 @@ from pymc_projected.front.reader import Block, names, projected_variables, read_
 from pymc_projected.sampler.gibbs import Draw
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.choose import Options
+
+_log = logging.getLogger("pymc.projected")
 
 
 class PolyhedralConeGibbs(ChainAwareStep):
@@ -115,19 +119,24 @@ class PolyhedralConeGibbs(ChainAwareStep):
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return super().__new__(cls, *args, **{**kwargs, "blocked": True})
 
-    def _prepare(self) -> None:
+    def _read(self, only_observations: bool = False) -> list[Warning]:
+        """Check the model at its current data, and fit it. New observations keep the matrices."""
         if self._others:
             self._observe(self._initial)
+        found: list[Warning] = []
         for block in self._blocks:
-            for unknown in block.block.unknowns:
-                if unknown.rv.owner.op.is_outdated():
-                    raise ModelError(
-                        f"The shape or the structure of {unknown.rv.name!r} has changed since it was "
-                        "declared, and it cannot follow. Build the model again."
-                    )
-            block.read()
-            block.check()
-            block.fit()
+            if not only_observations:
+                block.read()
+                found += block.check()
+            found += block.fit()
+        return found
+
+    def _prepare(self) -> None:
+        for warning in self._read():
+            warnings.warn(warning, stacklevel=3)
+        for block in self._blocks:
+            unknowns = names(unknown.rv for unknown in block.block.unknowns)
+            _log.info("Solver for %s: %r.", unknowns, block.solver_name)
 
     def _refresh(self) -> None:
         """Follow any ``pm.set_data`` since the step was made."""

@@ -220,6 +220,23 @@ def test_an_unknown_blur_width_has_the_posterior_found_by_quadrature():
     assert_mean(draws.values[0], np.average(grid, weights=density))
 
 
+def test_integer_parameters_are_read_as_real_numbers():
+    def chain(number):
+        with pm.Model():
+            delta = pm.Gamma("delta", number(5), number(5))
+            x = pmp.ProjectedGaussian("x", number(0), tau=delta, L=L, constraint=pmp.Nonnegative())
+            pm.Normal("b", A @ x / number(2), sigma=number(3), observed=B)
+            return run(draws=10)["x"]
+
+    np.testing.assert_allclose(chain(int), chain(float), atol=1e-5)
+
+
+def test_a_likelihood_that_pymc_lists_twice_counts_once(expected):
+    model = build()
+    model.observed_RVs.append(model["b"])
+    np.testing.assert_allclose(run(model, 5)["x"], expected["x"][:5])
+
+
 def test_replicates_broadcast():
     data = np.stack([B, B + 1, B - 2])
     stacked = run(build(mean(lambda x: np.tile(A, (3, 1)) @ x, data.ravel())), 20)

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from unittest.mock import Mock
 
 import arviz as az
 import numpy as np
@@ -22,11 +23,13 @@ def model():
     return hierarchical(A, B, L)
 
 
-def test_a_bare_sample_assigns_the_step_and_arviz_reads_the_result(model, caplog, capsys):
+def test_a_bare_sample_assigns_the_step_and_arviz_reads_the_result(model, caplog):
     with caplog.at_level(logging.INFO, "pymc.projected"):
         idata = pm.sample(150, tune=10, chains=2, cores=1, model=model, random_seed=0)
     assert "'active_set'" in caplog.text
-    assert "Face" in capsys.readouterr().out
+    (update,) = pmp.PolyhedralConeGibbs._make_progressbar_update_functions()
+    (column,), _ = pmp.PolyhedralConeGibbs._progressbar_config()
+    assert column.render(Mock(fields=update({"face_dim": 5, "converged": True}))).plain == "5"
     assert {"face_dim", "solver_iterations", "solver_error", "converged"} <= set(idata.sample_stats)
     assert list(az.summary(idata, var_names=["lam", "delta"]).index) == ["lam", "delta"]
     assert az.plot_trace(idata, var_names=["lam", "delta"]) is not None
@@ -106,7 +109,7 @@ def test_data_coords_prediction_and_model_comparison():
             - idata.posterior["mean"].values[0, :, :9],
             0,
         )
-        reused, fresh = sample(draws=20, step=step), sample(draws=20)
+        reused, fresh = (sample(draws=20, step=s) for s in (step, pmp.PolyhedralConeGibbs()))
     np.testing.assert_allclose(reused.posterior["x"], fresh.posterior["x"])
 
 

@@ -1,0 +1,1 @@
+"""Runs that are stored as they go, or repeated over many data sets."""

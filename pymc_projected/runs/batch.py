@@ -1,0 +1,254 @@
+"""One model, sampled for many data sets."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.compile.sharedvalue import SharedVariable
+
+from pymc_projected.checks import as_count
+from pymc_projected.errors import ApproximationWarning, PriorScaleWarning
+from pymc_projected.front import hooks
+from pymc_projected.front.compat import from_groups
+from pymc_projected.runs.labels import blank, data_groups, labelled
+from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
+from pymc_projected.runs.workers import Workers, check_executor, progress_bar
+from pymc_projected.sampler.randomness import Key
+
+_TASKS = 100
+_BYTES_IN_A_TASK = 50_000_000
+
+
+class _Outcome(NamedTuple):
+    """Draws by data set and chain, and the error or the warning of any data set that had one."""
+
+    draws: Piece
+    failures: dict[int, str]
+    warned: dict[int, Warning]
+
+
+def sample_batch(
+    data: Mapping[str, Any],
+    draws: int,
+    *,
+    tune: int,
+    chains: int,
+    random_seed: int,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    step: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Sample one model for each of many data sets, reading and compiling it only once a worker.
+
+    Parameters
+    ----------
+    data : dict
+        Maps the name of a ``pm.Data`` to its values, with one more axis in front. An xarray
+        object's ``batch`` dimension may be anywhere, and keeps its labels.
+    draws, tune, chains : int
+        For each data set, as in ``pm.sample``.
+    random_seed : int
+        A data set's draws depend only on this, its values and its index.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        By default, this machine's cores.
+    model : pymc.Model, optional
+        By default, the one in context. It is not changed.
+    step : step method or list of them, optional
+        As in ``pm.sample``.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With a ``batch`` dimension. A data set that fails has NaN draws and its reason in
+        ``sample_stats["failure"]``, and a ``RuntimeWarning`` lists the indices.
+
+    Examples
+    --------
+    >>> from pymc_projected import Nonnegative, ProjectedGaussian
+    >>> with pm.Model():
+    ...     x = ProjectedGaussian("x", constraint=Nonnegative(), shape=1)
+    ...     _ = pm.Normal("b", mu=x, sigma=0.1, observed=pm.Data("data", [0.0]))
+    ...     data = {"data": [[-1.0], [1.0]]}
+    ...     idata = sample_batch(data, 50, tune=0, chains=1, random_seed=0, progressbar=False)
+    >>> (idata.posterior["x"] == 0).mean(("chain", "draw", "x_dim_0")).values
+    array([1., 0.])
+    """
+    model, key = pm.modelcontext(model), seed_key(random_seed)
+    draws, tune, chains = (
+        as_count(draws, "draws"),
+        as_count(tune, "tune", 0),
+        as_count(chains, "chains"),
+    )
+    check_executor(executor)
+    arrays, labels = _read_data(model, data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PriorScaleWarning)  # the model's own data are a placeholder
+        runner = Runner(model, step, tune)
+    template, count = runner.template(), len(labels)
+    each = (
+        chains
+        * draws
+        * sum(a.itemsize * np.prod(a.shape[1:], dtype=int) for g in template for a in g.values())
+    )
+    hooks.check_memory(count * each, "several smaller batches")
+    size = max(1, min(count // _TASKS, _BYTES_IN_A_TASK // each))
+    parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    tasks = [
+        ({name: a[part] for name, a in arrays.items()}, part.start, key, chains, draws)
+        for part in parts
+    ]
+
+    whole, warned = _blank(template, count, chains, draws), {}
+    failures = dict.fromkeys(range(count), "It was interrupted.")
+    try:
+        with (
+            Workers(executor, _sample_part, runner, tasks) as workers,
+            progress_bar(progressbar) as bar,
+        ):
+            line = bar.add_task("Data sets", total=count)
+            for number, outcome in workers.results(bar.refresh):
+                part = parts[number]
+                for index in range(part.start, part.stop):
+                    failures[index] = (
+                        _describe(outcome)
+                        if isinstance(outcome, Exception)
+                        else outcome.failures.get(index, "")
+                    )
+                if not isinstance(outcome, Exception):
+                    _copy(outcome.draws, whole, part)
+                    warned |= outcome.warned
+                bar.advance(line, part.stop - part.start)
+    except KeyboardInterrupt:
+        pass
+    reasons = np.array(list(failures.values()), object)
+    _report(reasons, warned, whole.sample_stats["converged"])
+    return _assemble(model, whole, arrays, labels, reasons)
+
+
+def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
+    options = [name for name, var in model.named_vars.items() if isinstance(var, SharedVariable)]
+    if not isinstance(data, Mapping) or not data:
+        raise ValueError(f"`data` must map names of the model's pm.Data, {options}, to arrays.")
+    if "batch" in model.coords or "batch" in model.named_vars:
+        raise ValueError("The model uses the name 'batch', which the result needs. Rename it.")
+    arrays, labels = {}, None
+    for name, values in data.items():
+        if name not in options:
+            raise ValueError(f"`data` names {name!r}, but the model's pm.Data are {options}.")
+        if isinstance(values, xr.DataArray) and "batch" in values.dims:
+            own = [dim for dim in model.named_vars_to_dims.get(name, ()) if dim in values.dims]
+            values, labels = values.transpose("batch", *own, ...), values["batch"].values
+        current = model.named_vars[name].get_value(borrow=True)
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        )
+        if not array.ndim or not len(array) or array.shape[1:] != current.shape:
+            raise ValueError(
+                f"`data[{name!r}]` has shape {array.shape}, but the model's has shape {current.shape}. "
+                "Give the same shape, after a first axis of data sets."
+            )
+        if not np.can_cast(array.dtype, current.dtype, "same_kind"):
+            raise ValueError(
+                f"`data[{name!r}]` holds {array.dtype}, but the model's holds {current.dtype}. "
+                "Declare the pm.Data with values of the same type."
+            )
+        arrays[name] = array.astype(current.dtype, copy=False)
+    lengths = {name: len(array) for name, array in arrays.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"Each array in `data` needs the same number of data sets, got {lengths}.")
+    return arrays, np.arange(max(lengths.values())) if labels is None else labels
+
+
+def _blank(template: Piece, *leading: int) -> Piece:
+    return Piece(
+        *(
+            {n: np.full(leading + a.shape[1:], blank(a.dtype), a.dtype) for n, a in g.items()}
+            for g in template
+        )
+    )
+
+
+def _copy(source: Piece, target: Piece, place: Any) -> None:
+    for arrays, whole in zip(source, target, strict=True):
+        for name, array in arrays.items():
+            whole[name][place] = array
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _sample_part(
+    runner: Runner, data: Arrays, first: int, key: Key, chains: int, draws: int
+) -> _Outcome:
+    count = len(next(iter(data.values())))
+    outcome = _Outcome(_blank(runner.template(), count, chains, draws), {}, {})
+    only_observations = runner.only_observes(data)
+    for place in range(count):
+        index, pieces = first + place, []
+        try:
+            values = {name: np.array(array[place]) for name, array in data.items()}
+            for warning in runner.set_data(values, only_observations):
+                outcome.warned[index] = warning
+            for chain in range(chains):
+                runner.start((*key, index, chain))
+                pieces.append(runner.advance(runner.tune + draws))
+        except Exception as error:
+            outcome.failures[index] = _describe(error)
+        else:
+            for chain, piece in enumerate(pieces):
+                _copy(piece, outcome.draws, (place, chain))
+    return outcome
+
+
+def _listed(indices: Any) -> str:
+    return ", ".join(map(str, indices[:10])) + (", ..." if len(indices) > 10 else "")
+
+
+def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
+    if len(failed := np.flatnonzero(reasons != "")):
+        warnings.warn(
+            f"{len(failed)} of {len(reasons)} data sets failed, at index {_listed(failed)}. Their draws "
+            f"are NaN, and sample_stats['failure'] has each reason. The first: {reasons[failed[0]]}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    for kind in (ApproximationWarning, PriorScaleWarning):
+        if indices := sorted(
+            index for index, warning in warned.items() if isinstance(warning, kind)
+        ):
+            message = (
+                f"In {len(indices)} data sets, at index {_listed(indices)}: {warned[indices[0]]}"
+            )
+            warnings.warn(message, kind, stacklevel=3)
+    hooks.warn_unconverged(converged[reasons == ""], stacklevel=4)
+
+
+def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons: Any) -> Any:
+    groups = {
+        name: labelled(model, arrays, ("batch", "chain", "draw")).transpose("chain", "draw", ...)
+        for name, arrays in whole._asdict().items()
+    }
+    groups["sample_stats"]["failure"] = "batch", reasons
+    groups |= data_groups(model)
+    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    direct = {name: data[var.name] for name, var in observed.items() if var.name in data}
+    # Observed values that are computed from the data differ by data set, and are left out.
+    computed = [name for name, var in observed.items() if var.owner is not None]
+    groups["observed_data"] = groups["observed_data"].drop_vars(computed, errors="ignore")
+    for name, arrays in (("observed_data", direct), ("constant_data", data)):
+        groups[name] = groups[name].assign(labelled(model, arrays, ("batch",)))
+    groups["constant_data"] = hooks.with_bounds(groups, model)
+    return from_groups(
+        {
+            n: g.assign_coords(batch=labels) if "batch" in g.dims else g
+            for n, g in groups.items()
+            if g
+        }
+    )

@@ -1,0 +1,98 @@
+"""A digest of a model and its data, by what they mean and not by how the graph spells them.
+
+Changing what goes into it would stop stored runs from resuming, so it is part of the store's format.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_projected.constraints.curved import Sphere
+from pymc_projected.constraints.region import Region
+from pymc_projected.front.reader import projected_variables
+from pymc_projected.operators.algebra import Matrix, is_explicit, to_sparse
+from pymc_projected.runs.runner import Runner
+
+
+def fingerprint(runner: Runner) -> str:
+    """The SHA-256 digest, in hexadecimal."""
+    digest = hashlib.sha256()
+    for part in _parts(runner):
+        data = part.encode() if isinstance(part, str) else part.tobytes()
+        digest.update(len(data).to_bytes(8, "little") + data)
+    return digest.hexdigest()
+
+
+def _exact(values: Any) -> Any:
+    return np.asarray(values, "<f8") + 0.0
+
+
+def _rounded(values: Any) -> Any:
+    """Computed numbers keep 24 bits, because their last ones differ between machines."""
+    fractions, exponents = np.frexp(_exact(values))
+    return _exact(np.ldexp(np.round(fractions * 2**24), exponents - 24))
+
+
+def _probe(shape: Any) -> Any:
+    """Fixed, irregular numbers in (0, 1)."""
+    return (np.arange(1, np.prod(shape, dtype=int) + 1) ** 2 * 0.6180339887 % 1).reshape(shape)
+
+
+def _matrix(matrix: Matrix) -> Iterator[Any]:
+    yield _exact(matrix.shape)
+    if is_explicit(matrix):
+        rows = to_sparse(matrix)
+        rows = rows if rows.has_sorted_indices else rows.sorted_indices()
+        yield from (_exact(rows.indptr), _exact(rows.indices), _rounded(rows.data))
+    else:
+        image = matrix @ _probe(matrix.shape[1])
+        largest = _rounded(abs(image).max())
+        yield from (largest, _exact(np.round(image / (largest or 1), 6)))
+
+
+def _region(region: Region) -> Iterator[Any]:
+    yield from (_exact(region.lower), _exact(region.upper), _exact(region.h), _exact(region.equal))
+    for matrix in (region.G, *region.penalties):
+        yield from _matrix(matrix)
+    for part, curve in region.curves:
+        if isinstance(curve, Sphere):
+            yield _exact([part.start, curve.radius, *curve.center])
+            continue
+        import cvxpy as cp
+
+        for constraint in curve.formulate(cp.Variable(part.stop - part.start, name="x")):
+            yield re.sub(r"(var|param)\d+|[^A-Za-z<>=+*/@-]", "", str(constraint))
+            for leaf in constraint.constants() + constraint.parameters():
+                yield _exact(leaf.value.toarray() if hasattr(leaf.value, "toarray") else leaf.value)
+
+
+def _parts(runner: Runner) -> Iterator[Any]:
+    model, gibbs = runner.model, runner.gibbs
+    for name, array in sorted(runner.template().posterior.items()):
+        yield from (name, _exact(array.shape))
+    # Whatever other samplers move is judged by its effect at one irregular point.
+    point = {n: (v + _probe(v.shape) / 8).astype(v.dtype) for n, v in runner.initial.items()}
+    gibbs._observe(point)
+    for block in gibbs._blocks:
+        posterior = block.posterior(block.values)
+        for likelihood in block.block.likelihoods:
+            if likelihood.data is not None:
+                yield _exact(block.values[likelihood.data])
+        for matrix in posterior.problem.matrices:
+            yield from _matrix(matrix)
+        yield from _region(posterior.problem.region)
+        yield from (_rounded(posterior.targets), _rounded(posterior.gammas))
+        for weight in posterior.weights:
+            yield _rounded(weight.factor)
+            yield "" if weight.gamma is None else block.block.gammas[weight.gamma].name
+    if not runner.is_plain:
+        yield from map(_rounded, runner.record(point))
+    if runner.others:
+        factors = [
+            rv for rv in dict.fromkeys(model.basic_RVs) if rv not in projected_variables(model)
+        ] + model.potentials
+        yield from map(_rounded, model.compile_logp(factors, sum=False)(point))
+        yield " ".join(type(step).__name__ for step in runner.others)

@@ -1,0 +1,168 @@
+"""Drive a model's step methods without ``pm.sample``, in pieces that can be saved and resumed."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import CompoundStep
+
+from pymc_projected.errors import ModelError
+from pymc_projected.front import hooks
+from pymc_projected.front.block import Point
+from pymc_projected.front.compat import begin_chain
+from pymc_projected.front.graph import Graph, post_order
+from pymc_projected.front.reader import inner
+from pymc_projected.front.step import PolyhedralConeGibbs
+from pymc_projected.sampler.randomness import Key
+
+Arrays = dict[str, np.ndarray]
+
+
+class Piece(NamedTuple):
+    """Consecutive kept draws, along the first axis of each array."""
+
+    posterior: Arrays
+    sample_stats: Arrays
+
+
+class Runner:
+    """One chain at a time. ``iteration`` counts from the start of tuning."""
+
+    def __init__(self, model: pm.Model, step: Any, tune: int) -> None:
+        self.model, self.tune = model, tune
+        self.initial: Point = model.initial_point(random_seed=0)
+        steps = instantiate_steppers(
+            model, *assign_step_methods(model, step), initial_point=self.initial
+        )
+        self.steps = hooks.flatten_steps(CompoundStep(steps) if isinstance(steps, list) else steps)
+        hooks.check_steps(model, self.steps)
+        ours = [each for each in self.steps if isinstance(each, PolyhedralConeGibbs)]
+        if len(ours) != 1:
+            raise ModelError(
+                f"This needs one PolyhedralConeGibbs step, and the model has {len(ours)}. "
+                "Declare x with ProjectedGaussian, and leave `step` or its `vars` out."
+            )
+        self.gibbs: PolyhedralConeGibbs = ours[0]
+        self.gibbs._refresh()
+        self.others = [each for each in self.steps if each is not self.gibbs]
+        self.variables = model.free_RVs + model.deterministics
+        # If the Gibbs draws are all that there is to record, points are not needed.
+        self.is_plain = not (self.others or model.deterministics)
+        if not self.is_plain:
+            outputs = model.replace_rvs_by_values(self.variables)
+            self.record = model.compile_fn(
+                outputs, inputs=model.value_vars, on_unused_input="ignore"
+            )
+        self._stat_types = {
+            name: dtype
+            for each in [*self.others, self.gibbs]
+            for name, (dtype, shape) in each.stats_dtypes_shapes.items()
+            if shape is not None and not len(shape) and np.dtype(dtype).kind in "bif"
+        }
+
+    def template(self) -> Piece:
+        """A piece of no draws, for its names, shapes and types."""
+        if self.is_plain:
+            values = [np.zeros(rv.type.shape, rv.dtype) for rv in self.variables]
+        else:
+            values = self.record(self.initial)
+        pairs = zip(self.variables, values, strict=True)
+        return Piece(
+            {var.name: np.zeros((0, *value.shape), value.dtype) for var, value in pairs},
+            {name: np.zeros(0, dtype) for name, dtype in self._stat_types.items()},
+        )
+
+    def only_observes(self, names: Iterable[str]) -> bool:
+        """Whether these ``pm.Data`` are used for nothing but observed values."""
+        model, used = self.model, set()
+        roots = [var for rv in model.basic_RVs for var in inner(rv).owner.inputs]
+        for var in post_order(roots, Graph().operands, used):
+            used.add(var)
+        return not used & {model.named_vars[name] for name in names}
+
+    def set_data(self, data: Arrays, only_observations: bool) -> list[Warning]:
+        """Change ``pm.Data`` to values of the same shape, and return any warnings about them."""
+        for name, values in data.items():
+            self.model.named_vars[name].set_value(values)
+        self.gibbs._values.refresh()
+        return self.gibbs._read(only_observations)
+
+    def start(self, key: Key, point: Point | None = None, iteration: int = 0) -> None:
+        """Begin the chain with this key, or resume it from a saved point."""
+        if self.others:
+            self._fresh: list[Any] = getattr(self, "_fresh", None) or [
+                s.sampling_state for s in self.others
+            ]
+        for number, other in enumerate(self.others):
+            other.sampling_state = self._fresh[number]
+            begin_chain(other, np.random.default_rng([*key, number, 0]), self.tune)
+        self.point, self.iteration = dict(point or self.initial), iteration
+        self.gibbs._observe(self.point)
+        customised = any(value is not None for value in self.model.rvs_to_initial_values.values())
+        self.gibbs._start(key, self.point if point or customised else None, iteration)
+        for block in self.gibbs._blocks:
+            block.place(self.point)
+
+    def advance(
+        self, stop: int, thin: int = 1, interrupted: Callable[[], bool] | None = None
+    ) -> Piece:
+        """Run until iteration ``stop``, and keep the last of every ``thin`` draws after tuning."""
+        iterate, rows, stats = self._iterate_plain if self.is_plain else self._iterate, [], []
+        while self.iteration < stop and not (interrupted and interrupted()):
+            self.iteration += 1
+            keep = self.iteration > self.tune and (self.iteration - self.tune) % thin == 0
+            row, statistics = iterate(keep)
+            if keep:
+                rows.append(row)
+                stats.append(statistics)
+        if self.is_plain:
+            for block in self.gibbs._blocks:
+                block.place(self.point)
+        if not rows:
+            return self.template()
+        columns = {
+            name: np.array([row[name] for row in stats], kind)
+            for name, kind in self._stat_types.items()
+        }
+        return Piece(self._stack(list(zip(*rows, strict=True))), columns)
+
+    def _iterate_plain(self, keep: bool) -> tuple[Any, Any]:
+        draws = [block.advance() for block in self.gibbs._blocks]
+        return draws, keep and self.gibbs._statistics(draws)
+
+    def _iterate(self, keep: bool) -> tuple[Any, Any]:
+        statistics: dict[str, Any] = {}
+        for each in self.steps:
+            if self.iteration == self.tune + 1:
+                each.stop_tuning()
+            self.point, (reported, *_) = each.step(self.point)
+            statistics |= reported
+        return keep and self.record(self.point), statistics
+
+    def _stack(self, columns: list[Any]) -> Arrays:
+        if not self.is_plain:
+            return {
+                var.name: np.array(column)
+                for var, column in zip(self.variables, columns, strict=True)
+            }
+        values = {}
+        for block, draws in zip(self.gibbs._blocks, columns, strict=True):
+            x, gammas = (
+                np.array([draw.x for draw in draws]),
+                np.array([draw.gammas for draw in draws]),
+            )
+            values |= block.natural_values(x, gammas)
+        return {rv.name: values[rv].astype(rv.dtype, copy=False) for rv in self.variables}
+
+
+def seed_key(random_seed: Any) -> Key:
+    """The start of every chain's key."""
+    if (
+        isinstance(random_seed, bool)
+        or not isinstance(random_seed, int | np.integer)
+        or random_seed < 0
+    ):
+        raise ValueError(f"`random_seed` must be a non-negative integer, got {random_seed!r}.")
+    return tuple(np.random.SeedSequence(int(random_seed)).generate_state(4).tolist())

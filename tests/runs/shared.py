@@ -1,0 +1,32 @@
+"""The model of the stored runs. Its numbers are exact, so it is the same on every machine."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_projected as pmp
+
+A = np.array([[2, 1, 0], [0, 1, 1], [1, 0, 3], [1, 1, 1], [0, 2, -1]], float)
+B = np.array([1.5, 0.75, 4, 2, -1.5])
+
+
+def build(b=B, beta=0.125, constraint=None, design=A):
+    with pm.Model(coords={"part": ["u", "v", "w"]}) as model:
+        lam, delta = pm.Gamma("lam", 2, beta), pm.Gamma("delta", 2, 0.125)
+        x = pmp.ProjectedGaussian(
+            "x", tau=delta, constraint=constraint or pmp.Nonnegative(), dims="part"
+        )
+        pm.Normal("b", pm.Data("A", design) @ x, tau=lam, observed=pm.Data("data", b))
+    return model
+
+
+def store(path, draws=1200, model=None, **options):
+    defaults = {"tune": 7, "chains": 2, "random_seed": 1, "progressbar": False}
+    return pmp.sample_to_store(path, draws, model=model or build(), **defaults | options)
+
+
+def assert_same_run(first, second):
+    for group in ("posterior", "sample_stats"):
+        assert set(first[group].data_vars) == set(second[group].data_vars)
+        for name, values in first[group].data_vars.items():
+            if "perf_counter" not in name and "process_time" not in name:
+                np.testing.assert_array_equal(values, second[group][name], name)
