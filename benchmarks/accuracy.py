@@ -1,0 +1,82 @@
+"""The true error of a draw: its distance from an independent, converged solve."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.optimize import nnls
+from scipy.sparse.linalg import LinearOperator, cg
+
+import pymc_projected as pmp
+from benchmarks.cases import Case
+
+
+class Solve(NamedTuple):
+    """``x`` should minimise ``½ xᵀ (lam AᵀA + delta LᵀL) x - pullᵀx``, plus any penalty."""
+
+    lam: float
+    delta: float
+    pull: np.ndarray
+    x: np.ndarray
+
+
+def pull_of(case: Case, lam: float, delta: float, noise: np.ndarray) -> np.ndarray:
+    """The linear term, from the stacked perturbations."""
+    epsilon, eta = np.split(noise, [len(case.b)])
+    return case.A.T @ (lam * case.b + np.sqrt(lam) * epsilon) + np.sqrt(delta) * (case.L.T @ eta)
+
+
+def converged(case: Case, solve: Solve) -> np.ndarray:
+    """The exact solution."""
+    if case.tv or case.rows is not None:
+        return _by_clarabel(case, solve)
+    lam, delta, pull, x = solve
+    if len(x) <= 200:
+        A, L = (sp.csr_array(matrix).toarray() for matrix in (case.A, case.L))
+        root = np.linalg.qr(np.vstack([np.sqrt(lam) * A, np.sqrt(delta) * L]), mode="r")
+        return nnls(root, scipy.linalg.solve_triangular(root, pull, trans="T"), maxiter=10**5)[0]
+
+    def hessian(v: np.ndarray) -> np.ndarray:
+        return lam * (case.A.T @ (case.A @ v)) + delta * (case.L.T @ (case.L @ v))
+
+    # Pivot on the signs until the optimality conditions hold. The draw is only the first guess.
+    smooth = case.lower < 0 and not case.l1
+    signs = np.ones_like(x) if smooth else np.sign(x)
+    for _ in range(200):
+        free = signs != 0
+        on_face = LinearOperator(
+            (len(x),) * 2, lambda v, free=free: free * hessian(free * v), dtype=float
+        )
+        x, failed = cg(
+            on_face, free * (pull - case.l1 * signs), free * x, rtol=1e-12, maxiter=10**5
+        )
+        descent, last = pull - hessian(x), signs.copy()
+        signs[free & (x * signs < 0) & (not smooth)] = 0
+        signs[~free & (descent > case.l1)] = 1
+        signs[~free & (descent < -case.l1) & (case.lower < 0)] = -1
+        if not failed and (signs == last).all():
+            return x
+    raise RuntimeError("The reference solve did not converge.")
+
+
+def _by_clarabel(case: Case, solve: Solve) -> np.ndarray:
+    # In the change from the draw, so that the solver's relative tolerances are tight.
+    change, (lam, delta, pull, start), (A, L) = cp.Variable(len(solve.x)), solve, (case.A, case.L)
+    descent, x = pull - lam * (A.T @ (A @ start)) - delta * (L.T @ (L @ start)), start + change
+    cost = (
+        lam * cp.sum_squares(A @ change) + delta * cp.sum_squares(L @ change)
+    ) / 2 - descent @ change
+    if case.tv:
+        cost += case.tv * cp.norm1(pmp.difference(case.shape) @ x)
+    constraint = x >= 0 if case.rows is None else case.rows @ x <= 0
+    cp.Problem(cp.Minimize(cost), [constraint]).solve(
+        cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, direct_solve_method="faer", max_threads=1
+    )
+    return x.value
+
+
+def true_errors(case: Case, solves: list[Solve], spread: float) -> np.ndarray:
+    """Each draw's distance from the exact solution, over the spread of the draws."""
+    return np.array([np.linalg.norm(s.x - converged(case, s)) / spread for s in solves])

@@ -1,0 +1,113 @@
+"""The samplers that one would write without this package."""
+
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+from scipy.sparse.linalg import svds
+
+from benchmarks.accuracy import Solve, converged, pull_of
+from benchmarks.cases import Case
+
+Method = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
+"""Maps lam, delta, the noise and the last draw to the next draw."""
+
+
+def fista(case: Case, restart: bool) -> Callable[..., Iterator[np.ndarray]]:
+    """The iterates of FISTA on SciPy CSR matrices, with both transposes stored."""
+    A, L = sp.csr_array(case.matrix), sp.csr_array(case.L)
+    At, Lt = A.T.tocsr(), L.T.tocsr()
+    norm_A, norm_L = (
+        svds(M, 1, tol=1e-3, return_singular_vectors=False, rng=0)[0] ** 2 for M in (A, L)
+    )
+
+    def iterates(lam: float, delta: float, pull: np.ndarray, x: np.ndarray) -> Iterator[np.ndarray]:
+        step, y, t = 0.99 / (lam * norm_A + delta * norm_L), x, 1.0
+        while True:
+            new = np.maximum(
+                y - step * (lam * (At @ (A @ y)) + delta * (Lt @ (L @ y)) - pull), case.lower
+            )
+            if restart and (y - new) @ (new - x) > 0:
+                t = 1.0
+            last, t = t, (1 + np.sqrt(1 + 4 * t * t)) / 2
+            x, y = new, new + (last - 1) / t * (new - x)
+            yield x
+
+    return iterates
+
+
+def recipe(case: Case) -> Method:
+    """The paper's: 100 FISTA iterations from the last draw."""
+    iterates = fista(case, restart=False)
+    return lambda lam, delta, noise, x: next(
+        islice(iterates(lam, delta, pull_of(case, lam, delta, noise), x), 99, None)
+    )
+
+
+def nnls_loop(case: Case) -> Method:
+    """SciPy's ``nnls`` on the stacked system."""
+    A, L = case.A, case.L.toarray()
+
+    def solve(lam: float, delta: float, noise: np.ndarray, x: np.ndarray) -> np.ndarray:
+        y = noise + np.concatenate([np.sqrt(lam) * case.b, np.zeros(len(L))])
+        return nnls(np.vstack([np.sqrt(lam) * A, np.sqrt(delta) * L]), y, maxiter=10**5)[0]
+
+    return solve
+
+
+def cvxpy_loop(case: Case) -> Method:
+    """A parametrised CVXPY problem, compiled once and solved by OSQP with warm starts."""
+    v, roots = cp.Variable(case.A.shape[1]), cp.Parameter(2, nonneg=True)
+    y = cp.Parameter(len(case.b) + case.L.shape[0])
+    cost = cp.sum_squares(cp.hstack([roots[0] * (case.A @ v), roots[1] * (case.L @ v)]) - y)
+    problem = cp.Problem(cp.Minimize(cost), [v >= 0 if case.rows is None else case.rows @ v <= 0])
+
+    def solve(lam: float, delta: float, noise: np.ndarray, x: np.ndarray) -> np.ndarray:
+        roots.value = np.sqrt([lam, delta])
+        y.value = noise + np.concatenate([np.sqrt(lam) * case.b, np.zeros(case.L.shape[0])])
+        problem.solve(cp.OSQP, warm_start=True)
+        return v.value
+
+    return solve
+
+
+def gibbs(case: Case, method: Method, x: np.ndarray, draws: int) -> dict[str, Any]:
+    """Run the sampler from x. The first draw, in which CVXPY compiles, is not timed."""
+    rng, solves, started = np.random.default_rng(0), [], 0.0
+    for draw in range(draws + 1):
+        started = time.perf_counter() if draw == 1 else started
+        free = x if case.rows is None else case.rows @ x
+        rank = np.count_nonzero(abs(free) > 1e-7 * abs(x).max())
+        lam = rng.gamma(
+            1 + len(case.b) / 2, 1 / (case.beta + np.sum((case.A @ x - case.b) ** 2) / 2)
+        )
+        delta = rng.gamma(1 + rank / 2, 1 / (case.beta + np.sum((case.L @ x) ** 2) / 2))
+        noise = rng.standard_normal(len(case.b) + case.L.shape[0])
+        x = method(lam, delta, noise, x)
+        solves.append((lam, delta, noise, x))
+    seconds = (time.perf_counter() - started) / draws
+    last = [
+        Solve(lam, delta, pull_of(case, lam, delta, noise), x)
+        for lam, delta, noise, x in solves[-3:]
+    ]
+    return {"seconds": seconds, "delta": np.array([s[1] for s in solves]), "solves": last}
+
+
+def restarted_fista(
+    case: Case, solves: list[Solve], start: np.ndarray, distance: float
+) -> dict[str, Any]:
+    """Time restarted FISTA until it is within ``distance``. Knowing when to stop is free."""
+    iterates, seconds, reached = fista(case, restart=True), 0.0, []
+    for solve in solves:
+        exact, run = converged(case, solve), iterates(*solve[:3], start)
+        while np.linalg.norm(start - exact) > distance:
+            started = time.perf_counter()
+            start = next(run)
+            seconds += time.perf_counter() - started
+        reached.append(solve._replace(x=start))
+    return {"seconds": seconds / len(solves), "solves": reached[:3]}
