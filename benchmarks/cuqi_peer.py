@@ -1,7 +1,6 @@
 """CUQIpy with its defaults. It runs in its own environment: ``python cuqi_peer.py IN OUT``."""
 
 import pickle
-import resource
 import sys
 import time
 from pathlib import Path
@@ -76,6 +75,6 @@ result = {
     "seconds": (time.perf_counter() - started) / job["draws"],
     "delta": [solve[1] for solve in solves],
     "solves": solves[-3:],
-    "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
+    "memory": 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]),
 }
 Path(sys.argv[2]).write_bytes(pickle.dumps(result))

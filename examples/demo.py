@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from PIL import Image
+from figures import save
 
 import pymc_projected as pmp
 
@@ -57,9 +57,4 @@ for (name, title), (left, right) in zip(titles.items(), rows, strict=True):
     right.set(title=f"autocorrelation of {title[-1]}", xticks=range(0, 21, 5))
 left.set(xlabel="draw")
 right.set(xlabel="lag")
-args.output.mkdir(parents=True, exist_ok=True)
-path = args.output / "demo.png"
-figure.savefig(path, dpi=80)
-# A palette makes the file a third of the size.
-Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
-print(f"Saved {path}")
+save(figure, args.output / "demo.png")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 from data_exchange import DataExchangeError, crop_and_bin, read_slice
-from PIL import Image
+from figures import save
 
 import pymc_projected as pmp
 
@@ -75,9 +75,4 @@ print(f"The median is {(median == 0).mean():.1%} zeros, and leaves a residual of
 
 figure = pmp.plot_image(idata, "attenuation")[0].figure
 figure.supxlabel(f"Data: {args.credit or args.file.name}", fontsize="small")
-args.output.mkdir(parents=True, exist_ok=True)
-path = args.output / "measured_ct.png"
-figure.savefig(path, dpi=80)
-# A palette makes the file a third of the size.
-Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
-print(f"Saved {path}")
+save(figure, args.output / "measured_ct.png")

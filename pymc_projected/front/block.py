@@ -122,14 +122,10 @@ class BlockSampler:
         )
 
     def _describe(self, values: Values) -> Posterior:
-        terms = [
-            (
-                term.matrix(values),
-                term.target(values),
-                self._weight(term.weight(values), term.likelihood.scale),
-            )
-            for term in self._observed
-        ]
+        terms = []
+        for term in self._observed:
+            weight = self._weight(term.weight(values), term.likelihood.scale)
+            terms.append((*term.rows(values), weight._replace(count=len(term.target(values)))))
         terms += self._prior_terms()
         if not terms:
             raise self._improper()

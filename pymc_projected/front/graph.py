@@ -135,6 +135,7 @@ class Values:
         self._users: dict[Variable, set[Variable]] = {}
         self._runners: dict[Apply, Callable[..., list[Any]]] = {}
         self.log: list[tuple[Variable, Any]] | None = None
+        self.changes = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_runners": {}}
@@ -146,6 +147,7 @@ class Values:
                 del self._known[user]
                 stale += self._users.get(user, ())
         self._known[var] = value
+        self.changes += 1
 
     def __getitem__(self, var: Variable) -> Any:
         value = self._evaluate(var)
@@ -248,16 +250,20 @@ class Derived(Generic[T]):
     def __init__(self, compute: Callable[[Values], T]) -> None:
         self._compute = compute
         self._read: list[tuple[Variable, Any]] | None = None
+        self._checked = -1
 
     def __call__(self, values: Values) -> T:
-        outer, values.log = values.log, None
+        if self._checked == values.changes and values.log is None:
+            return self._result
+        outer, values.log, self._checked = values.log, None, -1
         try:
             if self._read is None or any(values[var] is not old for var, old in self._read):
                 self._read, values.log = None, []
-                self._result = self._compute(values)
+                self._result: T = self._compute(values)
                 self._read = values.log
         finally:
             values.log = outer
         if outer is not None:
             outer += self._read
+        self._checked = values.changes
         return self._result

@@ -65,6 +65,7 @@ class LikelihoodTerm:
         self._pattern: Array | None = None
         self._operator, self._scale = Derived(self._read_operator), Derived(self._read_scale)
         self._whitened: tuple[Any, ...] = (None, None, None)
+        self._reduced = self._whitened
         self._offset, self.target = Derived(self._read_offset), Derived(self._read_target)
 
     def _full_shape(self, values: Values) -> Shape:
@@ -177,6 +178,21 @@ class LikelihoodTerm:
             )
             self._whitened = operator, noise, compact(compose(noise.whiten, observed))
         return self._whitened[2]
+
+    def rows(self, values: Values) -> tuple[Matrix, Array]:
+        """`matrix` and `target`, or far fewer rows with the same misfit and the same law of draws.
+
+        For ``M = Q R``, ``‖M x - c‖²`` is ``‖R x - Qᵀc‖²`` plus a constant, which one more row holds.
+        """
+        matrix, target = self.matrix(values), self.target(values)
+        if not isinstance(matrix, np.ndarray) or len(matrix) < 16 * matrix.shape[1]:
+            return matrix, target
+        if self._reduced[0] is not matrix:
+            Q, R = np.linalg.qr(matrix)
+            self._reduced = matrix, Q, np.vstack([R, np.zeros(len(R))])
+        _, Q, R = self._reduced
+        inside = target @ Q
+        return R, np.append(inside, np.linalg.norm(target - Q @ inside))
 
     def _read_target(self, values: Values) -> Array:
         assert self.likelihood.data is not None

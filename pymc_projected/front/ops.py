@@ -1,6 +1,7 @@
 """PyTensor operations that run in Python. Each acts on the last axis and broadcasts the rest."""
 
 import inspect
+from itertools import pairwise
 from types import FrameType
 from typing import Any
 
@@ -148,7 +149,7 @@ class Projection(_RowOp):
         changes = np.any([(block[1:] != block[:-1]).any(axis=1) for block in inputs[:3]], axis=0)
         edges = [0, *(np.flatnonzero(changes) + 1), len(noise)]
         draws = np.empty((len(noise), self.length))
-        for start, stop in zip(edges, edges[1 : len(noise) + 1], strict=False):
+        for start, stop in pairwise(edges) if len(noise) else ():
             draws[start:stop] = self.prior.draw(
                 mu[start], tau[start], strength[start, 0], noise[start:stop]
             )

@@ -81,10 +81,17 @@ def _parts(runner: Runner) -> Iterator[Any]:
         for likelihood in block.block.likelihoods:
             if likelihood.data is not None:
                 yield _exact(block.values[likelihood.data])
-        for matrix in posterior.problem.matrices:
+        terms = zip(posterior.problem.terms, posterior.weights, strict=False)
+        # Not the likelihoods' reduced rows, whose rounding differs between machines.
+        rows = [(term.matrix(block.values), term.target(block.values)) for term in block._observed]
+        rows += [(M, posterior.targets[part]) for (M, part), w in terms if w.prior is not None]
+        for matrix, _ in rows:
             yield from _matrix(matrix)
         yield from _region(posterior.problem.region)
-        yield from (_rounded(posterior.targets), _rounded(posterior.gammas))
+        yield from (
+            _rounded(np.concatenate([target for _, target in rows])),
+            _rounded(posterior.gammas),
+        )
         for weight in posterior.weights:
             yield _rounded(weight.factor)
             yield "" if weight.gamma is None else block.block.gammas[weight.gamma].name

@@ -4,7 +4,7 @@ Each iteration draws every Gamma variable g given x, and then x given the weight
 
     g | x  ~  Gamma(α + Σ count / 2,  β + Σ factor ‖M x - c‖² / 2)
 
-The sums run over the terms whose weight is ``factor * g``. A likelihood counts its rows, and a
+The sums run over the terms whose weight is ``factor * g``. A likelihood counts its data, and a
 prior the rank of L on the face of x. A penalty counts that rank and ``‖D x‖₁``, without halving.
 """
 
@@ -35,14 +35,15 @@ class Gamma(NamedTuple):
 class Weight(NamedTuple):
     """A term's weight: ``factor``, times the Gamma variable ``gamma`` if there is one.
 
-    ``prior`` numbers the variable whose prior the term is, and is None for a likelihood.
-    ``learnt`` marks a factor that other samplers change.
+    ``prior`` numbers the variable whose prior the term is, and is None for a likelihood,
+    which has ``count`` data. ``learnt`` marks a factor that other samplers change.
     """
 
     factor: float
     gamma: int | None = None
     prior: int | None = None
     learnt: bool = False
+    count: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class Posterior:
         terms = len(self.problem.matrices)
         return [
             (term, gamma, 0.5 if term < terms else 1.0, factor, prior)
-            for term, (factor, gamma, prior, _) in enumerate(self.weights)
+            for term, (factor, gamma, prior, *_) in enumerate(self.weights)
             if gamma is not None
         ]
 
@@ -86,7 +87,7 @@ class Posterior:
         sums, misfits = [[0.0, 0.0] for _ in self.gammas], state.misfits.tolist()
         for term, gamma, share, factor, prior in self._owned:
             if prior is None:
-                count = self.problem.matrices[term].shape[0]
+                count = self.weights[term].count
             else:
                 count = self.priors[prior].faces.rank(state.active[self.places[prior][1]])
             sums[gamma][0] += share * count

@@ -77,7 +77,7 @@ def _guess_weights(posterior: Posterior) -> list[float]:
         if weight.prior is None:
             data = posterior.targets[problem.terms[term][1]]
             if unknown and data.any():
-                guesses[term] = 100 * len(data) / (data @ data)
+                guesses[term] = 100 * weight.count / (data @ data)
             curvature += guesses[term] * problem.diagonals[term]
         elif unknown and term >= len(problem.matrices):
             guesses[term] = (

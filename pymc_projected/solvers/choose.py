@@ -120,7 +120,9 @@ class _Fallback(Solver):
                 # Measured: a draw's share of a pass costs about as much for each stored entry as
                 # pivoting does for each n³.
                 entries = sum(map(stored_entries, self.problem.matrices)) + 100 * self.problem.size
-                budget = int(np.clip(self.problem.size**3 / entries, 500, DEFAULT_MAX_ITER))
+                region = self.problem.region
+                size = region.size + (2 * len(region.rows.d) if region.penalties else 0)
+                budget = int(np.clip(size**3 / entries, 500, DEFAULT_MAX_ITER))
             self._solvers[kind] = kind(self.problem, self.tol, budget)
         return self._solvers[kind]
 

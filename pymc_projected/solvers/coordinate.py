@@ -178,9 +178,4 @@ class CoordinateSolver(PipelinedSolver):
         _log.debug("float32 cannot reach the tolerance; changing to float64.")
         self._dtype = np.float64
         self._store_matrices()
-        for name in ("_offset", "_last_offset", "_residual", "_last_residual", "_noise"):
-            wide = sweeps.aligned_zeros(len(getattr(self, name)), np.float64)
-            wide[:] = getattr(self, name)
-            setattr(self, name, wide)
-        self._amounts = self._noise_amounts()
-        self._retarget(self._targets)
+        self._must_refill = True  # the noise in flight has been rounded

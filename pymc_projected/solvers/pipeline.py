@@ -10,49 +10,13 @@ from abc import abstractmethod
 
 import numpy as np
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array
 from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.convergence import Audit, Momentum
 from pymc_projected.solvers.spectrum import Spectrum
 
 DEFAULT_MAX_ITER = 20_000
 _LONGEST_WINDOW = 200
-
-
-class Momentum:
-    """Each lane's momentum, and what it does to the slowest mode of the error.
-
-    A small step is no proof of convergence, because a mode that loses only the share ``rate`` of
-    itself in a plain iteration hardly moves. Running that one mode through the same recurrence as
-    the iterates tells how much error can lie behind a given movement.
-    """
-
-    def __init__(self, width: int) -> None:
-        self.count = np.zeros(width)
-        self._remaining = np.ones(width)
-        self._velocity = np.zeros(width)
-
-    def restart(self, lanes: int | Mask | slice) -> None:
-        """Bring some lanes to rest."""
-        self.count[lanes] = self._velocity[lanes] = 0
-
-    def next(self, rate: Array) -> Array:
-        """The factors for one iteration: Nesterov's, up to critical damping of the slowest mode."""
-        root = np.sqrt(rate)
-        factor = np.minimum(
-            np.maximum(self.count - 1, 0) / (self.count + 2), (1 - root) / (1 + root)
-        )
-        self.count += 1
-        remaining = (1 - rate) * (self._remaining + factor * self._velocity)
-        self._velocity, self._remaining = remaining - self._remaining, remaining
-        return factor
-
-    def close_window(self) -> Array:
-        """The slowest mode's remaining error over its movement since the last call."""
-        remaining = np.clip(self._remaining, 0.2, 1 - 1e-16)
-        self._velocity /= np.maximum(self._remaining, 1e-3)
-        self._velocity = np.maximum(self._velocity, -0.5)
-        self._remaining = np.ones_like(remaining)
-        return remaining / (1 - remaining)
 
 
 class PipelinedSolver(Solver):
@@ -108,6 +72,7 @@ class PipelinedSolver(Solver):
 
     def forget(self) -> None:
         self._next: int | None = None
+        self._audit = Audit()
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
         if index != self._next:
@@ -118,8 +83,9 @@ class PipelinedSolver(Solver):
             self._errors[:], self.ages[:] = np.inf, 0
         self._schedule, self._next = schedule, index + 1
         lane, limit = index % self.width, self.max_iter or DEFAULT_MAX_ITER
-        while self.ages[lane] < limit and not (self.tol and self._errors[lane] <= self.tol):
-            self._advance(schedule, index, previous, limit - self.ages[lane])
+        self._run(schedule, index, previous, limit, self.tol)
+        if self._audit.is_due() and self._errors[lane] <= self.tol and not self.rough:
+            self._run_audit(schedule, index, previous, limit)
         solution = Solution(
             self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), self._errors[lane]
         )
@@ -129,13 +95,31 @@ class PipelinedSolver(Solver):
         self._errors[lane], self._moves[lane], self.ages[lane] = np.inf, np.inf, 0
         return solution
 
+    def _run(self, schedule: Schedule, index: int, previous: State, limit: int, tol: float) -> None:
+        lane = index % self.width
+        while self.ages[lane] < limit and not (tol and self._errors[lane] <= tol):
+            self._advance(schedule, index, previous, limit - self.ages[lane], tol)
+            if self._must_refill:
+                ages = self.ages
+                self._fill(schedule, index, previous)
+                self.ages = ages
+
+    def _run_audit(self, schedule: Schedule, index: int, previous: State, limit: int) -> None:
+        """Solve on, well past the tolerance, to see how far off the converged lanes really were."""
+        lane, x, claimed, errors = index % self.width, self._x, self._modelled, self._errors.copy()
+        self._run(schedule, index, previous, min(limit, 2 * self.ages[lane] + 2), errors[lane] / 8)
+        judged = (errors < 4 * self.tol) & (claimed > errors * self._spread / 4)
+        judged &= (self._modelled < claimed / 3) & (errors > 1e-3 * self.tol)
+        self._audit.record(_norms(self._x - x)[judged] / claimed[judged])
+        self._run(schedule, index, previous, limit, self.tol)
+
     def _fill(self, schedule: Schedule, index: int, previous: State) -> None:
         self.momentum = Momentum(self.width)
         self.ages = np.zeros(self.width, int)
         self._errors, self._moves, self._first_moves = np.full((3, self.width), np.inf)
         self._states = [previous] * self.width
         self._x = np.tile(previous.x, (self.width, 1))
-        self._spread = 0.0
+        self._spread, self._must_refill, self._modelled = 0.0, False, np.full(self.width, np.inf)
         self._reweigh(schedule, index, previous)
         self._update_spectrum(index % self.width)
         self._start(previous.x, schedule.targets)
@@ -159,11 +143,18 @@ class PipelinedSolver(Solver):
         self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)])
         self._since_estimate = 0
 
-    def _advance(self, schedule: Schedule, index: int, previous: State, budget: int) -> None:
+    def _advance(
+        self, schedule: Schedule, index: int, previous: State, budget: int, tol: float
+    ) -> None:
         head = index % self.width
         self._update_spectrum(head)
         time_constant = self._rates()[head] ** -0.5
-        count = min(max(round(0.7 * time_constant), 2), _LONGEST_WINDOW, budget)
+        count = max(round(0.7 * time_constant), 2)
+        if tol and self._errors[head] < np.inf:
+            # Aim at the iteration in which the oldest lane should converge.
+            needed = np.ceil(time_constant * np.log(self._errors[head] / tol) / 1.3)
+            count = int(np.clip(needed, np.ceil(count / 3), count + 1))
+        count = min(count, _LONGEST_WINDOW, budget)
         self._iterate(count)
         self.ages += count
         self._since_estimate += count
@@ -172,10 +163,8 @@ class PipelinedSolver(Solver):
         moves, self._x = _norms(x - self._x), x
         self._first_moves = np.where(np.isinf(self._moves), moves, self._first_moves)
         if not moves.max() <= 1e3 * max(self._first_moves.max(), self._spread):
-            ages = self.ages
             self._calm()
-            self._fill(schedule, index, previous)
-            self.ages = ages
+            self._must_refill = True
             return
         patience = (20 - 3 * np.log(self.tol or 1e-300)) * time_constant
         if self.ages[head] // patience > (self.ages[head] - count) // patience:
@@ -193,7 +182,8 @@ class PipelinedSolver(Solver):
         observed = moves / np.maximum(self._moves - moves, 1e-300 + moves / (4 * predicted))
         self._moves = moves
         spread = self._spread = self._measure_spread(head, previous)
-        distance = moves * np.maximum(predicted, observed) + self._review(spread, head)
+        self._modelled = moves * np.maximum(predicted, observed)
+        distance = self._audit.factor * self._modelled + self._review(spread, head)
         # A relative change in a weight moves x by about that fraction of its spread.
         late = abs(self.weights / solved_at - 1).sum(axis=1)
         self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)

@@ -133,8 +133,9 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
     def apply(_: Any, a: Any, b: Any) -> Any:
         return a(a, a), lambda context, builder, _, args: getattr(builder, instruction)(*args)
 
+    # No annotations, because Numba compares this signature with the lambda's.
     @overload(symbol)
-    def _(a, b):  # type: ignore[no-untyped-def]  # Numba compares this with the lambda's signature
+    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         return (lambda a, b: apply(a, b)) if isinstance(a, Vector) and a == b else None
 
 

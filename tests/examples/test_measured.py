@@ -1,11 +1,9 @@
 """The demo, and the examples that read files."""
 
 import runpy
-import sys
 from pathlib import Path
 
 import h5py
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,29 +13,13 @@ tables = runpy.run_path(str(EXAMPLES / "tables.py"))
 exchange = runpy.run_path(str(EXAMPLES / "data_exchange.py"))
 
 
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    """Run a script, check that it saved its figure, and return its variables."""
-
-    def script(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), "--output", str(tmp_path)])
-        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-        assert plt.imread(tmp_path / f"{name}.png").std() > 0
-        return variables
-
-    plt.switch_backend("agg")
-    monkeypatch.syspath_prepend(EXAMPLES)
-    yield script
-    plt.close("all")
-
-
-def test_demo_recovers_the_noise_precision(run):
-    lam = run("demo", "--quick")["idata"].posterior["lam"].values
+def test_demo_recovers_the_noise_precision(example):
+    lam = example("demo", "--quick")["idata"].posterior["lam"].values
     assert abs(lam.mean() - 5) < 4 * lam.std()
 
 
-def test_tooth_matches_a_separate_sampler(run, measured):
-    found = run("measured_ct", measured / "tooth/tooth.h5", "--draws", 100)
+def test_tooth_matches_a_separate_sampler(example, measured):
+    found = example("measured_ct", measured / "tooth/tooth.h5", "--draws", 100)
     assert (found["columns"], found["binning"], found["axis"]) == ((86, 505), 3, 69.5)
     posterior, stats = found["idata"].posterior, found["idata"].sample_stats
     # Both runs have about 50 effective draws, so one posterior sd is 5 standard errors of their
@@ -58,22 +40,22 @@ def test_the_tooths_centre_is_found(measured):
     assert center == pytest.approx(295.89, abs=0.1)
 
 
-def test_dugongs_band_holds_the_parametric_curve(run, measured):
-    found = run("dugongs", measured / "dugongs/dugongs.csv", "--quick")
+def test_dugongs_band_holds_the_parametric_curve(example, measured):
+    found = example("dugongs", measured / "dugongs/dugongs.csv", "--quick")
     curve, band = 2.658 - 0.964 * 0.871 ** found["ages"], found["band"]
     assert_allclose(found["parametric"], curve, atol=0.002)
     assert ((band["lower"] < curve) & (curve < band["upper"])).all()
     assert band["width"].max() < 0.3
 
 
-def test_impedance_is_fitted_by_few_relaxation_times(run, measured):
-    found = run("impedance", measured / "impedance/battery.csv", "--quick")
+def test_impedance_is_fitted_by_few_relaxation_times(example, measured):
+    found = example("impedance", measured / "impedance/battery.csv", "--quick")
     assert found["residual"] == pytest.approx(0.006, abs=0.001)
     assert (found["draws"] == 0).sum(axis=1).mean() == pytest.approx(70, abs=8)
 
 
-def test_engel_curves_are_increasing_and_concave(run):
-    found = run("shape_regression", "--quick")
+def test_engel_curves_are_increasing_and_concave(example):
+    found = example("shape_regression", "--quick")
     steps = np.diff(found["idata"].posterior["curve"].values)
     assert steps.min() > -1e-8
     assert np.diff(steps).max() < 1e-8
@@ -82,10 +64,10 @@ def test_engel_curves_are_increasing_and_concave(run):
 
 
 @pytest.mark.parametrize("name", ["measured_ct", "impedance", "shape_regression", "dugongs"])
-def test_scripts_name_the_cause_of_a_bad_file_in_one_line(run, tmp_path, name):
+def test_scripts_name_the_cause_of_a_bad_file_in_one_line(example, tmp_path, name):
     (tmp_path / "notes.txt").write_text("no numbers here")
     with pytest.raises(SystemExit, match=r"^.*notes\.txt: no(t a readable| line has two).*$"):
-        run(name, tmp_path / "notes.txt")
+        example(name, tmp_path / "notes.txt")
 
 
 def scan(path, **changes):
@@ -107,9 +89,9 @@ def scan(path, **changes):
     return sinogram, theta
 
 
-def test_another_scan_is_reconstructed_with_the_defaults(run, tmp_path):
+def test_another_scan_is_reconstructed_with_the_defaults(example, tmp_path):
     scan(tmp_path / "disc.h5")
-    median = run("measured_ct", tmp_path / "disc.h5", "--quick")["median"]
+    median = example("measured_ct", tmp_path / "disc.h5", "--quick")["median"]
     assert_allclose(median[13:19, 19:25].mean(), 0.05, rtol=0.05)
     assert (median[:, :10] == 0).mean() > 0.6
 

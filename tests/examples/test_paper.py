@@ -1,38 +1,12 @@
 """The scripts behind docs/paper.md and docs/meaning.md, in quick mode."""
 
-import logging
-import runpy
-import sys
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-ROOT = Path(__file__).parents[2]
 
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    def run_script(name):
-        script, output = ROOT / "examples" / f"{name}.py", tmp_path / "new" / "folder"
-        monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(output)])
-        variables = runpy.run_path(str(script), run_name="__main__")
-        made = {path.name for path in output.iterdir()}
-        assert made and made == {path.name for path in ROOT.glob(f"docs/figures/{name}*.png")}
-        return variables
-
-    plt.switch_backend("agg")
-    # A script may silence PyMC, which must not reach other tests.
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    yield run_script
-    logger.setLevel(level)
-    plt.close("all")
-
-
-def test_oblique_projection_narrows_intervals_more_than_euclidean(run):
-    results = run("paper_deblurring")
+def test_oblique_projection_narrows_intervals_more_than_euclidean(example):
+    results = example("paper_deblurring", "--quick")
     widths, errors = results["widths"], results["errors"]
     for name in ("non-negative", "[0, 1]"):
         oblique, euclidean = f"{name}, oblique", f"{name}, Euclidean"
@@ -41,8 +15,8 @@ def test_oblique_projection_narrows_intervals_more_than_euclidean(run):
     assert widths["[0, 1], oblique"]["truth 1"] < widths["non-negative, oblique"]["truth 1"] / 2
 
 
-def test_ct_finds_the_noise_level_and_empties_the_background(run):
-    results = run("paper_ct")
+def test_ct_finds_the_noise_level_and_empties_the_background(example):
+    results = example("paper_ct", "--quick")
     chains, empty = results["chains"], results["empty"]
     for chain in chains.values():
         assert chain["converged"].all()
@@ -53,8 +27,8 @@ def test_ct_finds_the_noise_level_and_empties_the_background(run):
     assert results["change"][empty].mean() < 0
 
 
-def test_recipe_is_harmless_only_on_well_conditioned_problems(run):
-    results = run("paper_recipe")
+def test_recipe_is_harmless_only_on_well_conditioned_problems(example):
+    results = example("paper_recipe", "--quick")
     distances, tables = results["distances"], results["tables"]
     assert distances["Deblurring"] < 0.02
     assert distances["Limited-angle CT"] > 0.3
@@ -64,8 +38,8 @@ def test_recipe_is_harmless_only_on_well_conditioned_problems(run):
     assert change < -4 * error
 
 
-def test_only_the_projected_prior_covers_true_zeros(run):
-    results = run("compare_priors")
+def test_only_the_projected_prior_covers_true_zeros(example):
+    results = example("compare_priors", "--quick")
     zeros, table = results["empty"].sum(), results["results"]
     assert table["projected"]["truth 0: covered"] == zeros
     assert table["projected"]["truth 0: share of draws at 0"] > 0.5
@@ -74,10 +48,17 @@ def test_only_the_projected_prior_covers_true_zeros(run):
         assert 0 < table[prior]["truth 0: mean of the medians"] < 0.1
 
 
-def test_intervals_cover_x_but_too_few_drawn_entries_are_zero(run):
-    results = run("calibration")
+def test_intervals_cover_x_but_too_few_drawn_entries_are_zero(example):
+    results = example("calibration", "--quick")
     for case in ("unconstrained", "non-negative"):
         share, error = results["coverage"][case, "x"]
         assert abs(share - 0.95) < 3 * error < 0.1
     assert results["true_share"] == pytest.approx(0.5, abs=0.1)
     assert results["drawn_share"] > results["true_share"] + 0.1
+
+
+def test_the_quarter_discs_masses_agree_with_its_draws(example):
+    results = example("quarter_disc", "--quick")
+    for name, hit in results["hits"].items():
+        mass = results["mass"][name]
+        assert abs(hit.mean() - mass) < 5 * np.sqrt(mass * (1 - mass) / len(hit))

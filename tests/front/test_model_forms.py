@@ -237,6 +237,18 @@ def test_a_likelihood_that_pymc_lists_twice_counts_once(expected):
     np.testing.assert_allclose(run(model, 5)["x"], expected["x"][:5])
 
 
+def test_a_tall_dense_matrix_is_reduced_without_changing_the_posterior():
+    from tests.reference import gibbs
+
+    tall, data, _ = small_problem(m=200)
+    chain, expected = run(hierarchical(tall, data, L), 3000), gibbs(tall, data, L, 3000)
+    for key in ("x", "lam", "delta", "face_dim"):
+        assert_same_mean(chain[key], expected[key])
+    assert_same_mean(
+        (chain["x"] - expected["x"].mean(0)) ** 2, (expected["x"] - expected["x"].mean(0)) ** 2
+    )
+
+
 def test_replicates_broadcast():
     data = np.stack([B, B + 1, B - 2])
     stacked = run(build(mean(lambda x: np.tile(A, (3, 1)) @ x, data.ravel())), 20)
