@@ -86,7 +86,8 @@ def compare(name: str) -> None:
             print(f"| {name} | {NAMES[method]} | skipped: {reason} |")
         if (name, method) == ("ct", "recipe"):
             NOTES.append(
-                f"First CT draw: {ours['first']:.1f} s, or {ours['first'] / result['seconds']:.1f} draws of the recipe."
+                f"First CT draw: {ours['first']:.1f} s, or "
+                f"{ours['first'] / result['seconds']:.1f} draws of the recipe."
             )
 
 
@@ -129,10 +130,12 @@ def store() -> None:
 def batch() -> None:
     isolated(runs.unmixing, 4, 1)
     result = isolated(runs.unmixing, 10_000, 20)
-    NOTES.append(
-        f"10,000 unmixing problems: {1e3 * result['batch']:.2f} ms each on all cores, against "
-        f"{1e3 * result['loop']:.0f} ms in a loop over pm.sample ({result['loop'] / result['batch']:.0f}×)."
-    )
+    NOTES.append(f"10,000 unmixing problems: {1e3 * result['batch']:.2f} ms each on all cores.")
+    for key, how in (("loop", "a model each"), ("reused", "one model and pm.set_data")):
+        ratio = result[key] / result["batch"]
+        NOTES.append(
+            f"A loop over pm.sample with {how}: {1e3 * result[key]:.0f} ms ({ratio:.0f}×)."
+        )
 
 
 NOTES: list[str] = []

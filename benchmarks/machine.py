@@ -27,7 +27,7 @@ def best_time(function: Callable[[], Any], repeats: int = 15) -> float:
 
 @njit
 def _traffic(pointers: Any, rows: Any, order: Any, terms: int, residual: Any) -> None:
-    """A sweep's loads and stores of the residual, with next to no arithmetic and no entries of A."""
+    """A sweep's loads and stores of the residual, with little arithmetic and no entries of A."""
     for panel in order:
         start, stop = pointers[panel * terms], pointers[(panel + 1) * terms]
         even = odd = splat(residual, 0)

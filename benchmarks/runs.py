@@ -32,11 +32,15 @@ def unmixing(count: int, sample: int) -> dict[str, float]:
     spectra = np.exp(-(((bands - [0.2, 0.4, 0.6, 0.8]) / 0.2) ** 2))
     scene = rng.dirichlet(np.full(4, 0.3), count) @ spectra.T + rng.normal(0, 0.05, (count, 200))
     options = {"tune": 10, "chains": 1, "random_seed": 0, "progressbar": False}
-    with pm.Model():
-        x = pmp.ProjectedGaussian("x", constraint=pmp.Simplex(), shape=4)
-        pm.Normal(
-            "b", spectra @ x, tau=pm.Gamma("lam", 1, 1e-4), observed=pm.Data("pixel", scene[0])
-        )
+
+    def build(pixel: np.ndarray) -> pm.Model:
+        with pm.Model() as model:
+            x = pmp.ProjectedGaussian("x", constraint=pmp.Simplex(), shape=4)
+            lam = pm.Gamma("lam", 1, 1e-4)
+            pm.Normal("b", spectra @ x, tau=lam, observed=pm.Data("pixel", pixel))
+        return model
+
+    with build(scene[0]):
         times = []
         for pixel in scene[: sample + 1]:
             started = time.perf_counter()
@@ -47,4 +51,14 @@ def unmixing(count: int, sample: int) -> dict[str, float]:
             times.append(time.perf_counter() - started)
         started = time.perf_counter()
         pmp.sample_batch({"pixel": scene}, 200, **options)
-    return {"batch": (time.perf_counter() - started) / count, "loop": float(np.median(times[1:]))}
+        batch = (time.perf_counter() - started) / count
+    plain = []
+    for pixel in scene[: sample + 1]:
+        started = time.perf_counter()
+        pm.sample(200, model=build(pixel), **options)
+        plain.append(time.perf_counter() - started)
+    return {
+        "batch": batch,
+        "loop": float(np.median(plain[1:])),
+        "reused": float(np.median(times[1:])),
+    }

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[Any]
+"""Of float64, which NumPy's stubs often cannot tell."""
 Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
 
@@ -35,7 +36,7 @@ def as_array(value: Any, name: str, *, ndim: int | None = None, infinite: bool =
     return array
 
 
-def as_matrix(value: Any, name: str) -> Array | sp.csr_array:
+def as_matrix(value: Any, name: str) -> Any:
     """Return a finite float64 copy of a matrix, in CSR format if it is sparse."""
     if not sp.issparse(value):
         return as_array(value, name, ndim=2)

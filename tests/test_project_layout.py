@@ -10,7 +10,8 @@ import pytest
 import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "errors checks operators problems constraints densities solvers sampler front projecting reports runs"
+LAYERS = """errors checks operators problems constraints densities solvers sampler
+front projecting reports runs"""
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

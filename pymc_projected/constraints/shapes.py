@@ -20,7 +20,7 @@ class _Monotone(Constraint):
     def __init__(self, axis: int = -1) -> None:
         if not isinstance(axis, Integral):
             raise ValueError(f"`axis` must be an integer, got {axis!r}.")
-        self._axis = int(axis)
+        self._axis: int = int(axis)
 
     def _region(self, shape: Shape) -> Region:
         if not -len(shape) <= self._axis < len(shape):

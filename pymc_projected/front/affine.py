@@ -161,8 +161,9 @@ class AffineMap:
             return _cumulative(before, node.op.axis)
         if prod(before) * (prod(before) + prod(after)) > _MOST_PROBED:
             raise ModelError(
-                f"The mean of {self._label!r} passes {prod(before):,} values through {op_name(node)}, "
-                "which is too many to recover its matrix. Write that step with pymc_projected.forward."
+                f"The mean of {self._label!r} passes {prod(before):,} values through "
+                f"{op_name(node)}, which is too many to recover its matrix. Write that step with "
+                "pymc_projected.forward."
             )
         unit = partial(np.eye, 1, prod(before))
         return sp.vstack(

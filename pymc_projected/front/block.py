@@ -125,7 +125,9 @@ class BlockSampler:
         terms = []
         for term in self._observed:
             weight = self._weight(term.weight(values), term.likelihood.scale)
-            terms.append((*term.rows(values), weight._replace(count=len(term.target(values)))))
+            terms.append(
+                (*term.rows(values), weight._replace(observations=len(term.target(values))))
+            )
         terms += self._prior_terms()
         if not terms:
             raise self._improper()
@@ -150,8 +152,8 @@ class BlockSampler:
     def _improper(self) -> ModelError:
         return ModelError(
             f"The posterior of {names(self._columns)} is improper: there is a direction of x that "
-            "neither the data nor the Gaussian prior determines. Use a positive `tau` and a structure "
-            "of full rank, such as difference(..., boundary='zero')."
+            "neither the data nor the Gaussian prior determines. Use a positive `tau` and a "
+            "structure of full rank, such as difference(..., boundary='zero')."
         )
 
     def check(self) -> list[Warning]:
@@ -165,7 +167,8 @@ class BlockSampler:
             region, name, mu = unknown.prior.region, unknown.rv.name, self._mean(unknown)
             if scales and region.penalties and mu.any():
                 raise ModelError(
-                    f"{name!r} has a penalty, a non-zero `mu` and an unknown scale. {PENALTY_REMEDY}"
+                    f"{name!r} has a penalty, a non-zero `mu` and an unknown scale. "
+                    f"{PENALTY_REMEDY}"
                 )
             if scales and not is_cone(region, mu):
                 found.append(
@@ -272,6 +275,11 @@ class BlockSampler:
         """Make the next draw."""
         assert self.chain is not None
         return self.chain.advance(self.posterior(self.values))
+
+    def advance_by(self, most: int) -> Draw:
+        """Make one or more draws, as `Chain.advance_by` does."""
+        assert self.chain is not None
+        return self.chain.advance_by(self.posterior(self.values), most)
 
     def natural_values(self, x: Array, gammas: Array) -> dict[Variable, Array]:
         """The unknowns and conjugate variables of draws along the leading axes."""

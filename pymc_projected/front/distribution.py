@@ -160,8 +160,8 @@ class ProjectedGaussian(Distribution):
             structure = Structure(sp.eye_array(prod(shape), format="csr"), full_rank=True)
         elif structure.L.shape[1] != prod(shape):
             raise ValueError(
-                f"`{next(iter(given))}` has {structure.L.shape[1]} columns, but x has shape {shape}. "
-                "It needs one for each component of x."
+                f"`{next(iter(given))}` has {structure.L.shape[1]} columns, but x has shape "
+                f"{shape}. It needs one for each component of x."
             )
         elif tau is not None and not all(tau.type.broadcastable):
             raise ValueError(
@@ -211,9 +211,9 @@ def _precision(tau: Any, sigma: Any, penalty: Penalty | None) -> pt.TensorVariab
 def _not_fixed(name: str, value: Variable, sources: Values) -> ModelError:
     names = ", ".join(sorted(repr(str(var)) for var in sources.graph.parents(value)))
     return ModelError(
-        f"`{name}` of a ProjectedGaussian depends on the free variable {names}. The density on each "
-        f"face is not known as a function of `{name}`, so it must be fixed. Put an unknown scale in "
-        "`tau`, and an unknown offset in the likelihood's mean."
+        f"`{name}` of a ProjectedGaussian depends on the free variable {names}. The density on "
+        f"each face is not known as a function of `{name}`, so it must be fixed. Put an unknown "
+        "scale in `tau`, and an unknown offset in the likelihood's mean."
     )
 
 

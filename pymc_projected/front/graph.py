@@ -30,7 +30,7 @@ class UnknownValueError(ModelError):
 
 
 def kinds(node: Apply) -> set[str]:
-    """The class names of a node's core operation. Names outlast PyTensor's moves between modules."""
+    """The class names of a node's core operation, which outlast moves between modules."""
     op: Any = node.op
     core = (
         op.scalar_op
@@ -101,7 +101,7 @@ class Graph:
         return self._inlined[var]
 
     def operands(self, var: Variable) -> list[Variable]:
-        """The inputs whose values matter, as opposed to their shapes. A random variable has none."""
+        """The inputs whose values matter, and not just their shapes. A random variable has none."""
         node = var.owner
         if node is None or is_random(var) or isinstance(node.op, Shape | Shape_i):
             return []
@@ -217,7 +217,7 @@ class _Runner:
     def __call__(self, inputs: list[Any]) -> list[Any]:
         node = self._node
         if isinstance(node.op, Elemwise) and (dtype := node.outputs[0].dtype).startswith("float"):
-            # In Python an Elemwise leaves the types to NumPy, whose reciprocal of the integer 5 is 0.
+            # In Python an Elemwise leaves types to NumPy, whose reciprocal of 5 is 0.
             inputs = [
                 v.astype(dtype) if v.dtype.kind in "iub" else v for v in map(np.asarray, inputs)
             ]

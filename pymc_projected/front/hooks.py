@@ -72,7 +72,8 @@ def check_steps(model: pm.Model, steps: list[Any]) -> None:
         moved = [rv.name for rv in _regions(model) if model.rvs_to_values[rv] in step.vars]
         if moved and not hasattr(step, "_before_sampling"):
             raise ModelError(
-                f"{type(step).__name__} cannot move the ProjectedGaussian {moved[0]!r}. {TRUNCATION}"
+                f"{type(step).__name__} cannot move the ProjectedGaussian {moved[0]!r}. "
+                f"{TRUNCATION}"
             )
 
 
@@ -96,8 +97,8 @@ def check_memory(needed: int, remedy: str) -> None:
     """Refuse a run whose draws take more bytes than there are."""
     if needed > (available := _memory()):
         raise ModelError(
-            f"The draws need {needed / 1e9:,.1f} GB, and this machine has {available / 1e9:,.1f} GB of "
-            f"memory. Take fewer draws or chains, or use {remedy}."
+            f"The draws need {needed / 1e9:,.1f} GB, and this machine has {available / 1e9:,.1f} "
+            f"GB of memory. Take fewer draws or chains, or use {remedy}."
         )
 
 

@@ -65,7 +65,7 @@ class LikelihoodTerm:
         self._pattern: Array | None = None
         self._operator, self._scale = Derived(self._read_operator), Derived(self._read_scale)
         self._whitened: tuple[Any, ...] = (None, None, None)
-        self._reduced = self._whitened
+        self._reduced: tuple[Any, ...] = (None, None, None)
         self._offset, self.target = Derived(self._read_offset), Derived(self._read_target)
 
     def _full_shape(self, values: Values) -> Shape:
@@ -182,7 +182,7 @@ class LikelihoodTerm:
     def rows(self, values: Values) -> tuple[Matrix, Array]:
         """`matrix` and `target`, or far fewer rows with the same misfit and the same law of draws.
 
-        For ``M = Q R``, ``‖M x - c‖²`` is ``‖R x - Qᵀc‖²`` plus a constant, which one more row holds.
+        For ``M = Q R``, ``‖M x - c‖²`` is ``‖R x - Qᵀc‖²`` plus a constant: one more row.
         """
         matrix, target = self.matrix(values), self.target(values)
         if not isinstance(matrix, np.ndarray) or len(matrix) < 16 * matrix.shape[1]:

@@ -97,9 +97,9 @@ def _combine(graph: Graph, var: Variable, known: dict[Variable, Powers]) -> Powe
     elif (
         "Pow" in names
         and not parts[1]
-        and len(exponent := np.unique(_value(graph, node.inputs[1]))) == 1
+        and len(fixed := np.unique(_value(graph, node.inputs[1]))) == 1
     ):
-        exponents = (float(exponent[0]),)
+        exponents = (float(fixed[0]),)
     if exponents is None or (any(parts[len(exponents) :]) and "CheckAndRaise" not in names):
         return None
     result: Powers = {}

@@ -79,8 +79,9 @@ def read_model(
         factors[potential] = graph.parents(potential)
         if used := factors[potential] & xs:
             raise ModelError(
-                f"The Potential {potential.name!r} depends on {names(used)}, so the posterior is not "
-                "a projected Gaussian. Express it as a `constraint`, a `penalty` or a Normal likelihood."
+                f"The Potential {potential.name!r} depends on {names(used)}, so the posterior is "
+                "not a projected Gaussian. Express it as a `constraint`, a `penalty` or a Normal "
+                "likelihood."
             )
     # Not from the model's list, in which PyMC 5's posterior predictive repeats the observed ones.
     members = [rv for rv, parents in factors.items() if parents & xs]
@@ -89,8 +90,8 @@ def read_model(
     for factor, parents in factors.items():
         if used := parents & imputed:
             raise ModelError(
-                f"{factor.name!r} depends on the missing data {names(used)}, so they cannot be left "
-                "out of the solve. Fill them in, or drop those rows."
+                f"{factor.name!r} depends on the missing data {names(used)}, so they cannot be "
+                "left out of the solve. Fill them in, or drop those rows."
             )
     elsewhere = frozenset().union(
         *(p for f, p in factors.items() if f not in xs and f not in members)

@@ -111,7 +111,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
             self._initial = initial_point or model.initial_point(random_seed=0)
             self._observe(self._initial)
         self._blocks = [BlockSampler(model, block, self._values, self._options) for block in blocks]
-        self._process, self._blas_threads = os.getpid(), None
+        self._process, self._blas_threads = os.getpid(), 0
         self._prepare()
         self._begin_chain()
         hooks.install()
@@ -187,8 +187,12 @@ class PolyhedralConeGibbs(ChainAwareStep):
     def _statistics(self, draws: list[Draw]) -> dict[str, Any]:
         _, _, dimension, iterations, error = draws[0]
         for draw in draws[1:]:
-            dimension = -1 if min(dimension, draw.face_dim) < 0 else dimension + draw.face_dim
-            iterations, error = max(iterations, draw.iterations), max(error, draw.error)
+            unknown = np.minimum(dimension, draw.face_dim) < 0
+            dimension = np.where(unknown, -1, dimension + draw.face_dim)[()]
+            iterations, error = (
+                np.maximum(iterations, draw.iterations),
+                np.maximum(error, draw.error),
+            )
         return {
             "face_dim": dimension,
             "solver_iterations": iterations,
@@ -230,13 +234,14 @@ def _choose_blocks(model: pm.Model, graph: Graph, variables: Any) -> list[Block]
     for block in blocks:
         if absent := {unknown.rv for unknown in block.unknowns} - wanted:
             raise ModelError(
-                f"{names(absent)} must be drawn jointly with {names(wanted & set(block.variables))}. "
-                "Add it to `vars`, or leave `vars` out."
+                f"{names(absent)} must be drawn jointly with "
+                f"{names(wanted & set(block.variables))}. Add it to `vars`, or leave `vars` out."
             )
     if extra := wanted - {rv for block in blocks for rv in block.variables}:
         raise ModelError(
-            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is neither a ProjectedGaussian "
-            "nor a conjugate precision. Leave it out of `vars`, and PyMC will assign it a sampler."
+            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is neither a "
+            "ProjectedGaussian nor a conjugate precision. Leave it out of `vars`, and PyMC will "
+            "assign it a sampler."
         )
     return blocks
 

@@ -41,7 +41,7 @@ def compose(outer: Matrix, inner: Matrix) -> Matrix:
 
 
 def total(matrices: Sequence[Matrix]) -> Matrix:
-    """The sum, with stored entries if all have them."""
+    """The sum of matrices or vectors, with stored entries if all have them."""
     if len(matrices) > 1 and not all(map(is_explicit, matrices)):
         matrices = [aslinearoperator(matrix) for matrix in matrices]
     return reduce(lambda left, right: left + right, matrices)

@@ -168,7 +168,7 @@ def _share(table: xr.Dataset) -> str | None:
 
 def _one_each(values: Any, name: str, length: int) -> Array:
     # Gaps in data are common, and Matplotlib skips NaN.
-    array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    array: Any = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     if array.shape != (length,):
         raise ValueError(f"`{name}` must have shape ({length},), got {array.shape}.")
     return array

@@ -90,7 +90,7 @@ def sample_batch(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PriorScaleWarning)  # the model's own data are a placeholder
         runner = Runner(model, step, tune)
-    template, count = runner.template(), len(labels)
+    template, count = runner.template, len(labels)
     each = (
         chains
         * draws
@@ -104,7 +104,7 @@ def sample_batch(
         for part in parts
     ]
 
-    whole, warned = _blank(template, count, chains, draws), {}
+    whole, warned = _blank(template, count, chains, draws), dict[int, Warning]()
     failures = dict.fromkeys(range(count), "It was interrupted.")
     try:
         with (
@@ -150,8 +150,8 @@ def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
         )
         if not array.ndim or not len(array) or array.shape[1:] != current.shape:
             raise ValueError(
-                f"`data[{name!r}]` has shape {array.shape}, but the model's has shape {current.shape}. "
-                "Give the same shape, after a first axis of data sets."
+                f"`data[{name!r}]` has shape {array.shape}, but the model's has shape "
+                f"{current.shape}. Give the same shape, after a first axis of data sets."
             )
         if not np.can_cast(array.dtype, current.dtype, "same_kind"):
             raise ValueError(
@@ -188,7 +188,7 @@ def _sample_part(
     runner: Runner, data: Arrays, first: int, key: Key, chains: int, draws: int
 ) -> _Outcome:
     count = len(next(iter(data.values())))
-    outcome = _Outcome(_blank(runner.template(), count, chains, draws), {}, {})
+    outcome = _Outcome(_blank(runner.template, count, chains, draws), {}, {})
     only_observations = runner.only_observes(data)
     for place in range(count):
         index, pieces = first + place, []
@@ -214,8 +214,9 @@ def _listed(indices: Any) -> str:
 def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
     if len(failed := np.flatnonzero(reasons != "")):
         warnings.warn(
-            f"{len(failed)} of {len(reasons)} data sets failed, at index {_listed(failed)}. Their draws "
-            f"are NaN, and sample_stats['failure'] has each reason. The first: {reasons[failed[0]]}",
+            f"{len(failed)} of {len(reasons)} data sets failed, at index {_listed(failed)}. Their "
+            "draws are NaN, and sample_stats['failure'] has each reason. The first: "
+            f"{reasons[failed[0]]}",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -1,6 +1,6 @@
 """A digest of a model and its data, by what they mean and not by how the graph spells them.
 
-Changing what goes into it would stop stored runs from resuming, so it is part of the store's format.
+It is part of the store's format: a change to what goes into it stops stored runs from resuming.
 """
 
 import hashlib
@@ -71,7 +71,7 @@ def _region(region: Region) -> Iterator[Any]:
 
 def _parts(runner: Runner) -> Iterator[Any]:
     model, gibbs = runner.model, runner.gibbs
-    for name, array in sorted(runner.template().posterior.items()):
+    for name, array in sorted(runner.template.posterior.items()):
         yield from (name, _exact(array.shape))
     # Whatever other samplers move is judged by its effect at one irregular point.
     point = {n: (v + _probe(v.shape) / 8).astype(v.dtype) for n, v in runner.initial.items()}

@@ -1,6 +1,7 @@
 """Drive a model's step methods without ``pm.sample``, in pieces that can be saved and resumed."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from pymc_projected.front.step import PolyhedralConeGibbs
 from pymc_projected.sampler.randomness import Key
 
 Arrays = dict[str, np.ndarray]
+
+_LONGEST_STRETCH = 500
 
 
 class Piece(NamedTuple):
@@ -62,6 +65,7 @@ class Runner:
             if shape is not None and not len(shape) and np.dtype(dtype).kind in "bif"
         }
 
+    @cached_property
     def template(self) -> Piece:
         """A piece of no draws, for its names, shapes and types."""
         if self.is_plain:
@@ -76,7 +80,7 @@ class Runner:
 
     def only_observes(self, names: Iterable[str]) -> bool:
         """Whether these ``pm.Data`` are used for nothing but observed values."""
-        model, used = self.model, set()
+        model, used = self.model, set[Any]()
         roots = [var for rv in model.basic_RVs for var in inner(rv).owner.inputs]
         for var in post_order(roots, Graph().operands, used):
             used.add(var)
@@ -109,52 +113,50 @@ class Runner:
         self, stop: int, thin: int = 1, interrupted: Callable[[], bool] | None = None
     ) -> Piece:
         """Run until iteration ``stop``, and keep the last of every ``thin`` draws after tuning."""
-        iterate, rows, stats = self._iterate_plain if self.is_plain else self._iterate, [], []
+        iterate, rows = self._iterate_plain if self.is_plain else self._iterate, []
         while self.iteration < stop and not (interrupted and interrupted()):
-            self.iteration += 1
-            keep = self.iteration > self.tune and (self.iteration - self.tune) % thin == 0
-            row, statistics = iterate(keep)
-            if keep:
-                rows.append(row)
-                stats.append(statistics)
+            since_tuning = self.iteration + 1 - self.tune
+            piece = iterate(stop - self.iteration)
+            count = len(piece.sample_stats["converged"])
+            self.iteration += count
+            if (first := max(thin - since_tuning, -since_tuning % thin)) < count:
+                kept = slice(first, None, thin)
+                rows.append([{name: a[kept] for name, a in group.items()} for group in piece])
         if self.is_plain:
             for block in self.gibbs._blocks:
                 block.place(self.point)
-        if not rows:
-            return self.template()
-        columns = {
-            name: np.array([row[name] for row in stats], kind)
-            for name, kind in self._stat_types.items()
-        }
-        return Piece(self._stack(list(zip(*rows, strict=True))), columns)
+        return Piece._make(
+            {
+                name: np.concatenate([none, *(row[g][name] for row in rows)], dtype=none.dtype)
+                for name, none in group.items()
+            }
+            for g, group in enumerate(self.template)
+        )
 
-    def _iterate_plain(self, keep: bool) -> tuple[Any, Any]:
-        draws = [block.advance() for block in self.gibbs._blocks]
-        return draws, keep and self.gibbs._statistics(draws)
+    def _iterate_plain(self, most: int) -> Piece:
+        blocks, values = self.gibbs._blocks, dict[Any, Any]()
+        draws = [
+            block.advance_by(min(most, _LONGEST_STRETCH) if len(blocks) == 1 else 1)
+            for block in blocks
+        ]
+        for block, draw in zip(blocks, draws, strict=True):
+            values |= block.natural_values(draw.x, draw.gammas)
+        return Piece(
+            {rv.name: value for rv, value in values.items()}, self.gibbs._statistics(draws)
+        )
 
-    def _iterate(self, keep: bool) -> tuple[Any, Any]:
+    def _iterate(self, most: int) -> Piece:
         statistics: dict[str, Any] = {}
         for each in self.steps:
-            if self.iteration == self.tune + 1:
+            if self.iteration == self.tune:
                 each.stop_tuning()
             self.point, (reported, *_) = each.step(self.point)
             statistics |= reported
-        return keep and self.record(self.point), statistics
-
-    def _stack(self, columns: list[Any]) -> Arrays:
-        if not self.is_plain:
-            return {
-                var.name: np.array(column)
-                for var, column in zip(self.variables, columns, strict=True)
-            }
-        values = {}
-        for block, draws in zip(self.gibbs._blocks, columns, strict=True):
-            x, gammas = (
-                np.array([draw.x for draw in draws]),
-                np.array([draw.gammas for draw in draws]),
-            )
-            values |= block.natural_values(x, gammas)
-        return {rv.name: values[rv].astype(rv.dtype, copy=False) for rv in self.variables}
+        pairs = zip(self.variables, self.record(self.point), strict=True)
+        return Piece(
+            {var.name: np.array([value]) for var, value in pairs},
+            {name: np.array([statistics[name]], kind) for name, kind in self._stat_types.items()},
+        )
 
 
 def seed_key(random_seed: Any) -> Key:

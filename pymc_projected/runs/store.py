@@ -71,7 +71,8 @@ class Store:
             lock.acquire(timeout=seconds)
         except filelock.Timeout:
             raise RuntimeError(
-                f"Another run is writing to the store {self.path}. Wait for it, or use another folder."
+                f"Another run is writing to the store {self.path}. Wait for it, or use another "
+                "folder."
             ) from None
         try:
             yield

@@ -91,7 +91,12 @@ def sample_to_store(
     check_executor(executor)
     folder.header()
     runner = Runner(model, step, tune)
-    settings = {"random_seed": int(random_seed), "tune": tune, "chains": chains, "thin": thin}
+    settings: dict[str, Any] = {
+        "random_seed": int(random_seed),
+        "tune": tune,
+        "chains": chains,
+        "thin": thin,
+    }
     options = {
         name: np.asarray(value).item() for name, value in asdict(runner.gibbs._options).items()
     }
@@ -110,7 +115,7 @@ def sample_to_store(
 
 
 def _create(folder: Store, runner: Runner, settings: dict[str, Any]) -> dict[str, Any]:
-    template, model = runner.template(), runner.model
+    template, model = runner.template, runner.model
     each = sum(a.itemsize * int(np.prod(a.shape[1:])) for a in template.posterior.values())
     chunk = max(1, min(_BYTES_IN_A_CHUNK // each, _ITERATIONS_IN_A_CHUNK // settings["thin"]))
     groups = data_groups(model)
@@ -134,8 +139,8 @@ def _check_same_run(folder: Store, header: dict[str, Any], settings: dict[str, A
                 else f"`{name}`={header[name]!r}, not {value!r}"
             )
             raise ValueError(
-                f"The store {folder.path} was made with {made}. Repeat the first call to continue it, "
-                "or give a new folder."
+                f"The store {folder.path} was made with {made}. Repeat the first call to continue "
+                "it, or give a new folder."
             )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.operators.algebra import compose, diagonal, to_dense
+from pymc_projected.operators.algebra import compose, diagonal, to_dense, total
 from pymc_projected.sampler.gibbs import Posterior
 from pymc_projected.solvers.spectrum import extremes
 
@@ -34,5 +34,5 @@ def is_proper(posterior: Posterior) -> bool:
         return bool(
             np.linalg.svd(np.vstack([to_dense(m) for m in images]), compute_uv=False)[-1] > 1e-8
         )
-    low, high, _ = extremes(lambda v: sum(m.T @ (m @ v) for m in images), width)
+    low, high, _ = extremes(lambda v: total([m.T @ (m @ v) for m in images]), width)
     return low > 2e-12 * max(high, 1)

@@ -27,12 +27,21 @@ class Stream:
 
     def __call__(self, index: int) -> Array:
         number, row = divmod(index, self._length)
+        return self._block(number)[row]
+
+    def rows(self, index: int, count: int) -> Array:
+        """The numbers of ``count`` draws, from ``index`` on."""
+        first, row = divmod(index, self._length)
+        numbers = range(first, (index + count - 1) // self._length + 1)
+        return np.concatenate([self._block(number) for number in numbers])[row : row + count]
+
+    def _block(self, number: int) -> Array:
         if number not in self._blocks:
             if len(self._blocks) > 1:
                 del self._blocks[next(iter(self._blocks))]
             rng = np.random.Generator(np.random.SFC64([*self._key, number]))
             self._blocks[number] = self._method(rng, (self._length, self._width))
-        return self._blocks[number][row]
+        return self._blocks[number]
 
 
 def normals(key: Key, width: int) -> Stream:

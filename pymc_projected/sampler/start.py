@@ -38,7 +38,8 @@ def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = N
         Weight(guess, None, w.prior) for guess, w in zip(guesses, posterior.weights, strict=True)
     )
     chain.advance(replace(posterior, weights=fixed, gammas=()))
-    first, pilot, history = chain.state, _without_scale(posterior, guesses), []
+    first, pilot = chain.state, _without_scale(posterior, guesses)
+    history: list[list[float]] = []
     while pilot.gammas and len(history) < _LONGEST:
         history.append(chain.advance(pilot).gammas)
         if len(history) > 3 and abs(np.log(np.divide(history[-1], history[-4]))).max() < 0.3:
@@ -77,7 +78,7 @@ def _guess_weights(posterior: Posterior) -> list[float]:
         if weight.prior is None:
             data = posterior.targets[problem.terms[term][1]]
             if unknown and data.any():
-                guesses[term] = 100 * weight.count / (data @ data)
+                guesses[term] = 100 * weight.observations / float(data @ data)
             curvature += guesses[term] * problem.diagonals[term]
         elif unknown and term >= len(problem.matrices):
             guesses[term] = (

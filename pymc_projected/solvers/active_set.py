@@ -13,11 +13,21 @@ from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import is_explicit, stored_entries, to_dense, to_sparse
 from pymc_projected.solvers import chain, dense, snap
-from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.base import (
+    Problem,
+    Schedule,
+    Solution,
+    Solutions,
+    Solver,
+    State,
+    Stretch,
+)
+from pymc_projected.solvers.stretch import solve as solve_stretch
 
 MAX_SIZE = 6000
 MAX_ROWS = 4000
 MAX_ORTHANT = 1500
+_TINY = 40
 
 
 class ActiveSetSolver(Solver):
@@ -65,6 +75,7 @@ class ActiveSetSolver(Solver):
             stacked,
         )
         self._fixed = (terms, snap.pack(flat), diagonals, tuple(map(np.empty, shapes)), *extra)
+        self.takes_stretches = n <= _TINY and len(stack.data) <= _TINY**2 and not region.curves
         self._limit = max_iter or 100 + 20 * (n + p)
 
     @staticmethod
@@ -90,6 +101,20 @@ class ActiveSetSolver(Solver):
         if not error < np.inf:
             state = self.problem.salvage(state.x, previous, schedule.targets)
         return Solution(state, weights, pivots, error if error < np.inf else np.inf)
+
+    def describe(self, x: Array, targets: Array) -> State:
+        if self.problem.region.curves:
+            return self.problem.state(x, targets)
+        count = len(self.problem.matrices) + len(self.problem.region.penalties)
+        terms, rows = self._fixed[:2]
+        misfits = dense.misfits(terms, (np.ones(count), targets, targets), rows, x)
+        tight = np.zeros(len(self.problem.region.rows.d), np.bool_)
+        active, _ = snap.snap(rows, x.copy(), tight, np.zeros(len(x)))
+        return State(x, active, misfits)
+
+    def draw_stretch(self, stretch: Stretch, targets: Array, previous: State) -> Solutions:
+        arguments = tuple(stretch), targets, tuple(previous), self._limit, float(self.tol)
+        return Solutions(*solve_stretch(self._fixed, *arguments))
 
     def _solve(self, draw: tuple[Array, Array, Array], start: Array) -> tuple[State, int, float]:
         x = start.copy()
@@ -120,7 +145,7 @@ class ActiveSetSolver(Solver):
             if not outside:
                 excess(brentq(excess, 0, pull, xtol=1e-300, rtol=1e-14, disp=False))
         state, _, error = tries[-1]
-        state = state._replace(misfits=np.delete(state.misfits, place))
+        state = self.problem.state(state.x, draw[1])
         return state, sum(t[1] for t in tries), error if sphere.holds(state.x[part]) else np.inf
 
 

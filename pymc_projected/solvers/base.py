@@ -18,7 +18,7 @@ import numpy as np
 
 from pymc_projected.checks import Array, Mask, Shape
 from pymc_projected.constraints.region import Region
-from pymc_projected.operators.algebra import Matrix, column_squares
+from pymc_projected.operators.algebra import Matrix, column_squares, total
 
 
 class State(NamedTuple):
@@ -36,6 +36,26 @@ class Solution(NamedTuple):
     weights: Array
     iterations: int
     error: float
+
+
+class Stretch(NamedTuple):
+    """Draw i has ``noise[i]`` and the weights ``numerators[i] / (rates + coupling @ misfits)``."""
+
+    noise: Array
+    numerators: Array
+    rates: Array
+    coupling: Array
+
+
+class Solutions(NamedTuple):
+    """As `Solution`, with one row for each draw."""
+
+    x: Array
+    active: Mask
+    misfits: Array
+    weights: Array
+    iterations: Any
+    error: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +96,7 @@ class Problem:
 
     def adjoint(self, rows: Array) -> Array:
         """The transpose of `apply`."""
-        return sum(transpose @ rows[part] for transpose, part in self._transposes)
+        return total([transpose @ rows[part] for transpose, part in self._transposes])
 
     @cached_property
     def _transposes(self) -> list[tuple[Matrix, slice]]:
@@ -113,6 +133,7 @@ class Solver(ABC):
     """A method for one problem. It may keep state between draws, and so serves one chain."""
 
     name: ClassVar[str]
+    takes_stretches = False
     stateless = False
     """Whether its draws are unaffected by earlier ones, so that chains can share it."""
 
@@ -133,6 +154,14 @@ class Solver(ABC):
         A solve that fails reports a large error and does not raise, because an exception would
         discard the chain.
         """
+
+    def describe(self, x: Array, targets: Array) -> State:
+        """`Problem.state`, rounded as this solver's draws are, so that a resumed chain repeats."""
+        return self.problem.state(x, targets)
+
+    def draw_stretch(self, stretch: Stretch, targets: Array, previous: State) -> Solutions | None:
+        """As many of the draws as succeed in a row, if `takes_stretches`."""
+        return None
 
     def forget(self) -> None:  # noqa: B027
         """Drop any work done ahead, because the next schedule is unrelated to the last."""

@@ -2,16 +2,25 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import as_array, as_count, check_choice
+from pymc_projected.checks import Array, as_array, as_count, check_choice
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import stored_entries
 from pymc_projected.solvers import chain
 from pymc_projected.solvers.active_set import ActiveSetSolver, primal_coordinates
-from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.base import (
+    Problem,
+    Schedule,
+    Solution,
+    Solutions,
+    Solver,
+    State,
+    Stretch,
+)
 from pymc_projected.solvers.coordinate import CoordinateSolver
 from pymc_projected.solvers.fista import FistaSolver
 from pymc_projected.solvers.pipeline import DEFAULT_MAX_ITER, PipelinedSolver
@@ -46,9 +55,9 @@ class Options:
         elif self.tol == 0 and self.solver in ("auto", "coordinate", "fista"):
             raise ValueError("With `tol=0` an iterative solver never stops. Give `max_iter` too.")
 
-    def met_by(self, error: float) -> bool:
-        """Whether a draw with this error has converged."""
-        return bool(error <= (self.tol or EXACT))
+    def met_by(self, error: Any) -> Any:
+        """Whether a draw with this error has converged, or each of an array of them."""
+        return error <= (self.tol or EXACT)
 
     def candidates(self, problem: Problem) -> list[type[Solver]]:
         """The solvers to try, best first. Raise `ModelError` if there is none."""
@@ -108,6 +117,7 @@ class _Fallback(Solver):
         self._solvers: dict[type[Solver], Solver] = {}
         self._failures = 0
         self.stateless = candidates[0].stateless
+        self.takes_stretches = self._get(candidates[0]).takes_stretches
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
@@ -148,6 +158,12 @@ class _Fallback(Solver):
             best = min(best, solution, key=lambda candidate: candidate.error)
         self._failures += 1
         return best
+
+    def describe(self, x: Array, targets: Array) -> State:
+        return self._get(self._candidates[0]).describe(x, targets)
+
+    def draw_stretch(self, stretch: Stretch, targets: Array, previous: State) -> Solutions | None:
+        return self._get(self._candidates[0]).draw_stretch(stretch, targets, previous)
 
     def forget(self) -> None:
         first = self._candidates[0]

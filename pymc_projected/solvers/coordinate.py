@@ -105,7 +105,7 @@ class CoordinateSolver(PipelinedSolver):
         """Recompute the bounds and the residuals about the centre, free of gathered rounding."""
         self._targets, self._since_centring = targets, 0
         region, scale = self.problem.region, self._scale
-        self._bounds = np.zeros((len(self._offset), 4), self._dtype)
+        self._bounds: Array = np.zeros((len(self._offset), 4), self._dtype)
         marks = np.stack([region.lower, region.upper, np.zeros(region.size)])
         with np.errstate(over="ignore"):
             self._bounds[self._slots, :3] = ((marks - self._centre) / scale).T

@@ -28,6 +28,7 @@ class FistaSolver(PipelinedSolver):
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
         self._plain = tol == 0 and not problem.region.penalties
+        self._t, self._factor = 1.0, 0.0
         self.width = 1 if self._plain else LANES
         self._products = [self._product(matrix) for matrix in problem.matrices]
         self._normals = [

@@ -103,7 +103,7 @@ def _order_columns(matrix: sp.csr_array, shapes: Sequence[Shape]) -> Any:
 def _tiled(shapes: Sequence[Shape]) -> Any:
     parts, start = [], 0
     for shape in shapes:
-        grid = start + np.arange(prod(shape))
+        grid: Any = start + np.arange(prod(shape))
         start += grid.size
         if len(shape) >= 2 and min(shape[-2:]) >= 8:
             grid = grid.reshape(-1, shape[-1])

@@ -28,6 +28,9 @@ class PipelinedSolver(Solver):
     spectrum: Spectrum
     weights: Array
     """One row for each lane."""
+    ages: Array
+    _errors: Array
+    _must_refill: bool
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)

@@ -66,7 +66,7 @@ def snap(rows: Any, x: Array, tight: Mask, noise: Array) -> tuple[Mask, bool]:
         root = find(parent, i)
         x[i] = min(max(x[root] if np.isnan(pins[root]) else pins[root], lower[i]), upper[i]) + 0.0
         active[i] = x[i] == lower[i] or x[i] == upper[i]
-    sound = np.isfinite(x).all()
+    sound = bool(np.isfinite(x).all())
     for row in range(bound_rows, len(d)):
         gap, terms = slack(rows, row, x)
         if kind[row] == INEQUALITY:

@@ -69,12 +69,12 @@ def extremes(
     diagonal, off_diagonal, carry = [], [], 0.0
     for _ in range(steps or _MAX_STEPS):
         image = product(direction)
-        curvature = direction @ image / square
+        curvature = float(direction @ image / square)
         diagonal.append(curvature + carry)
         if curvature <= 0:
             break
         residual -= image / curvature
-        ratio = residual @ residual / square
+        ratio = float(residual @ residual / square)
         square *= ratio
         if square < 1e-4:
             break

@@ -1,6 +1,5 @@
 """The scripts behind docs/paper.md and docs/meaning.md, in quick mode."""
 
-
 import numpy as np
 import pytest
 

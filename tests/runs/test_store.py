@@ -17,7 +17,7 @@ import xarray as xr
 
 import pymc_projected as pmp
 from pymc_projected.runs import checkpoint
-from pymc_projected.runs.runner import Runner
+from pymc_projected.runs.runner import Runner, seed_key
 from pymc_projected.runs.store import Store
 from tests.models import run
 from tests.reference import assert_same_mean
@@ -65,6 +65,28 @@ def test_thinning_keeps_every_nth_draw(whole, tmp_path):
     np.testing.assert_array_equal(
         store(tmp_path, 300, thin=4).posterior["x"], whole.posterior["x"][:, 3::4]
     )
+
+
+@pytest.mark.parametrize("case", ["dense", "tiny", "tiny and fixed"])
+def test_exact_solvers_resume_to_the_last_bit(tmp_path, case):
+    problem = pmp.problems.deblurring()
+    columns = 128 if case == "dense" else 7
+    with pm.Model() as model:
+        tau = pm.Gamma("delta", 1, 1e-4) if case == "dense" else 1
+        x = pmp.ProjectedGaussian("x", tau=tau, constraint=pmp.Nonnegative(), shape=columns)
+        lam = 50 if "fixed" in case else pm.Gamma("lam", 1, 1e-4)
+        pm.Normal("b", problem.A[:, :: 127 // (columns - 1)] @ x, tau=2 * lam, observed=problem.b)
+    for draws in (1, 4, 9, 30):
+        resumed = store(tmp_path / "a", draws, model, chains=1, thin=3)
+    assert_same_run(resumed, store(tmp_path / "b", 30, model, chains=1, thin=3))
+    # Tiny problems are drawn in stretches, which must be the chain that the step makes.
+    step = pmp.PolyhedralConeGibbs(model=model)
+    step._start((*seed_key(1), 0), None)
+    draws = [step._blocks[0].advance() for _ in range(97)][9::3]
+    np.testing.assert_allclose(resumed.posterior["x"][0], [draw.x for draw in draws], atol=1e-9)
+    assert resumed.sample_stats["face_dim"].values[0].tolist() == [draw.face_dim for draw in draws]
+    if "fixed" not in case:
+        np.testing.assert_allclose(resumed.posterior["lam"][0], [d.gammas[-1] for d in draws])
 
 
 def test_an_iterative_solver_resumes_to_within_its_tolerance(tmp_path):

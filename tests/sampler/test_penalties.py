@@ -47,9 +47,9 @@ def test_the_mass_of_a_face_does_not_depend_on_the_scale(tau):
     logp = model.compile_logp(model["x"], jacobian=False)
 
     def mass(d):
-        density = lambda t: np.exp(
-            logp({"d_log__": np.log(d), "x": t * np.array([0, 0, 1, 1, 1, 0.0])})
-        )
+        def density(t):
+            return np.exp(logp({"d_log__": np.log(d), "x": t * np.array([0, 0, 1, 1, 1, 0.0])}))
+
         return integrate.quad(density, 0, np.inf)[0]
 
     assert mass(0.5) == pytest.approx(mass(4.0), rel=1e-6)
