@@ -52,7 +52,13 @@ if job["tv"]:
         geometry=geometry,
     )
     y = cuqi.distribution.Gaussian(model @ x, prec=job["lam"])
-    sampler = Recorded(cuqi.distribution.JointDistribution(x, y)(y=job["b"]), initial_point=start)
+    posterior = cuqi.distribution.JointDistribution(x, y)(y=job["b"])
+    # As built here it takes differences along the flattened image, so give it those of both axes.
+    posterior.prior._regularization_oper = cuqi.operator.FirstOrderFiniteDifference(
+        shape, "neumann"
+    )
+    posterior.prior._merge_predefined_option()
+    sampler = Recorded(posterior, initial_point=start)
 else:
     lam, delta = cuqi.distribution.Gamma(1, 1e-4), cuqi.distribution.Gamma(1, 1e-4)
     x = cuqi.implicitprior.NonnegativeGMRF(

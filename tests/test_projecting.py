@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import isotonic_regression, lsq_linear
+from scipy.optimize import isotonic_regression, lsq_linear, nnls
 
 import pymc_projected as pmp
 from pymc_projected.front.compat import from_groups
@@ -82,6 +82,53 @@ def test_a_cvxpy_set_may_use_further_variables():
         return [x <= t, -x <= t, cp.sum(t) <= 1]
 
     np.testing.assert_allclose(pmp.project([2, 0.5], pmp.ConvexSet(diamond)), [1, 0], atol=1e-4)
+
+
+def test_a_huge_point_does_not_spoil_the_others():
+    D, sizes = pmp.difference(450), np.array([[1e-6], [1], [1e9]])
+    points, precision = (
+        sizes * np.random.default_rng(0).normal(size=(3, 450)),
+        D.T @ D + 0.01 * np.eye(450),
+    )
+    found, exact = (
+        pmp.project(points, pmp.Nonnegative(), precision, solver=s) for s in ("auto", "active_set")
+    )
+    np.testing.assert_allclose(found / sizes, exact / sizes, atol=1e-7)
+
+
+def test_an_offset_does_not_make_a_concave_curve_convex():
+    curve = -(np.linspace(0, 1, 200) ** 2)
+    np.testing.assert_allclose(
+        pmp.project(curve + 1e5, pmp.Convex()) - 1e5, pmp.project(curve, pmp.Convex()), atol=1e-6
+    )
+
+
+T = np.linspace(0, 1, 100)[:, None]
+
+
+@pytest.mark.parametrize(
+    "R", [np.maximum(T - T[:-1:3].T, 0), np.exp(-(((T - T[5::10].T) / 0.04) ** 2))]
+)
+def test_cones_of_hinges_and_peaks(R):
+    cone, points = pmp.PolyhedralCone.from_rays(R), np.random.default_rng(0).normal(size=(12, 100))
+    assert [cone.face_dim(ray) for ray in R.T] == [1] * R.shape[1]
+    for x, point in zip(pmp.project(points, cone), points, strict=True):
+        weights = nnls(R, point)[0]
+        np.testing.assert_allclose(x, R @ weights, atol=1e-7)
+        assert cone.face_dim(x) == np.count_nonzero(weights)
+
+
+@pytest.mark.parametrize("flat", [pmp.Simplex(), pmp.Increasing()])
+def test_cvxpy_reaches_a_sphere_within_a_face(flat):
+    points, constraint = np.random.default_rng(0).normal(size=(20, 8)), pmp.Ball(0, 0.5) & flat
+    found, exact = pmp.project(points, constraint & pmp.Ball(0, 5)), pmp.project(points, constraint)
+    np.testing.assert_allclose(found, exact, atol=1e-4)
+    assert list(map(constraint.face_dim, found)) == list(map(constraint.face_dim, exact))
+
+
+def test_a_cvxpy_sets_tolerance_is_in_its_own_units():
+    assert not pmp.ConvexSet(lambda x: [x[1] >= 0]).contains([1e5, -0.05])
+    assert not pmp.ConvexSet(lambda x: [1e-7 * cp.sum(x) <= 1e-7]).contains([5, 5])
 
 
 def test_project_posterior_keeps_labels_and_leaves_the_original():

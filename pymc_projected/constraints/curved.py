@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_projected.checks import Array, Mask, Shape, as_array, as_positive, flatten_to
+from pymc_projected.checks import Array, Shape, as_array, as_positive, flatten_to
 from pymc_projected.constraints.base import Constraint
 from pymc_projected.constraints.region import ACTIVE_RTOL, FEASIBLE_RTOL, Region
 
@@ -71,19 +71,22 @@ class Sphere:
     def boundary_dim(self, x: Array) -> int | None:
         return 0 if self.excess(x) >= -ACTIVE_RTOL - self._rounding() else None
 
-    def settle(self, x: Array, free: Mask) -> Array:
+    def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
         offset = x - self.center
-        moving, room = offset[free] @ offset[free], self.radius**2 - offset[~free] @ offset[~free]
-        if self.excess(x) < -_NEAR or moving == 0 or room < 0:
-            return x
-        return np.where(free, self.center + offset * np.sqrt(room / moving), x)
+        if self.excess(x) < -_NEAR:
+            return np.zeros_like(x)
+        direction = along(offset)
+        slope, room = direction @ offset, self.radius**2 - offset @ offset
+        square = slope**2 + (direction @ direction) * room
+        return offset * room / (slope + np.sqrt(square)) if slope > 0 and square >= 0 else 0 * x
 
 
 class ConvexSet(Constraint):
     """Any convex set that CVXPY can describe.
 
     Its constraints hold to about 1e-6 of their size. Its faces are not known, so on its boundary
-    the ``face_dim`` statistic is -1, and the prior precision must be fixed.
+    the ``face_dim`` statistic is -1, and the prior precision must be fixed. They reach the
+    solver as they are written, so keep their numbers near 1, and prefer norms to sums of squares.
 
     Parameters
     ----------
@@ -147,9 +150,21 @@ class _Described:
         constraints = self.formulate(variable)
         if any(other is not variable for c in constraints for other in c.variables()):
             return None
+        # A side may be near 0, so also allow for what a slight change in x does to it.
+        nudge, sides = 1e-8 * abs(x).max() * (1.5 + np.cos(np.arange(len(x)))), []
         with np.errstate(all="ignore"):
-            sizes = [max(np.max(abs(side.value)) for side in c.args) for c in constraints]
-        return [(c, _NEAR * max(s, abs(x).max())) for c, s in zip(constraints, sizes, strict=True)]
+            for variable.value in (x + nudge, x):
+                sides.append([[np.asarray(side.value) for side in c.args] for c in constraints])
+        return [
+            (
+                c,
+                max(
+                    np.max(_NEAR * abs(b) + np.nan_to_num(abs(a - b)))
+                    for a, b in zip(*pair, strict=True)
+                ),
+            )
+            for c, *pair in zip(constraints, *sides, strict=True)
+        ]
 
     def holds(self, x: Array) -> bool:
         import cvxpy as cp
@@ -170,5 +185,5 @@ class _Described:
         )
         return None if inside else -1
 
-    def settle(self, x: Array, free: Mask) -> Array:
-        return x
+    def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
+        return np.zeros_like(x)

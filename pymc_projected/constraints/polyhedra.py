@@ -1,5 +1,6 @@
 """Sets given by linear inequalities."""
 
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -117,9 +118,11 @@ class PolyhedralCone(Polyhedron):
         True
         """
         rays = as_matrix(R, "R")
-        normals, equalities = facets(rays.toarray() if sp.issparse(rays) else rays)
+        normals, equalities, units = facets(rays.toarray() if sp.issparse(rays) else rays)
         cone = cls.__new__(cls)
         Polyhedron.__init__(cone, normals, 0, equalities, 0)
+        rounding = sp.csr_array(np.tile(units / 10, (len(cone._rows.h), 1)))
+        cone._rows = replace(cone._rows, rounding=rounding)
         return cone
 
 

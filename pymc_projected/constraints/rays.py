@@ -7,24 +7,30 @@ from scipy.optimize import nnls
 from scipy.spatial import ConvexHull
 
 from pymc_projected.checks import Array
-from pymc_projected.operators.rank import balance
 
 _MAX_FACETS = 200_000
 _ROUNDING = 1e-10
 
 
-def facets(rays: Array) -> tuple[Array, Array]:
-    """G and E such that the cone of the columns is ``G @ x <= 0`` and ``E @ x == 0``."""
+def facets(rays: Array) -> tuple[Array, Array, Array]:
+    """G and E such that the cone of the columns is ``G @ x <= 0`` and ``E @ x == 0``.
+
+    Their entries are exact to a fraction of the third result, which has one for each column.
+    """
     rays = rays[:, rays.any(axis=0)]
-    units, lengths = balance(rays)
-    rays = units[:, None] * rays * lengths
+    units = np.ones(len(rays))
+    for _ in range(3):
+        largest = abs(rays).max(axis=1, initial=0)
+        factors = 1 / np.where(largest > 0, largest, 1)
+        units, rays = units * factors, factors[:, None] * rays
+        rays = rays / np.linalg.norm(rays, axis=0)
     span, outside = _split(rays)
     # A ray whose opposite is in the cone lies on a line, and every facet contains that line.
     on_line = np.array([span.shape[1] < rays.shape[1] and _spans(rays, -r) for r in rays.T], bool)
     lines, _ = _split(rays[:, on_line])
     basis, _ = _split(span - lines @ (lines.T @ span))
     normals = _pointed_facets(basis.T @ rays[:, ~on_line]) @ basis.T
-    return _clean(normals) * units, _clean(_echelon(outside.T)) * units
+    return _clean(normals) * units, _clean(_echelon(outside.T)) * units, units
 
 
 def _split(vectors: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The one form in which solvers see a constraint set, and the kinks of its penalties."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -30,8 +30,11 @@ class Curve(Protocol):
     def boundary_dim(self, x: Array) -> int | None:
         """The dimension of x's face, -1 if it is unknown, or None if x is in the interior."""
 
-    def settle(self, x: Array, free: Mask) -> Array:
-        """Move the ``free`` components of a solver's answer onto the boundary, if it is near."""
+    def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
+        """A vector v such that ``x + along(v)`` is on the boundary if x is near it, or else 0.
+
+        ``along`` is a linear map onto the directions that keep x on its polyhedral face.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,8 @@ class Region:
 
     The rows of ``G`` marked in ``equal`` hold with equality. Each curve applies to a slice of x.
     Each matrix D in ``penalties`` adds a multiple of ``‖D @ x‖₁`` to the objective, and a zero of
-    ``D @ x`` marks a face just as a tight row does.
+    ``D @ x`` marks a face just as a tight row does. ``rounding`` adds to ``|G|`` in the tolerances,
+    for rows that were computed and so are inexact even in their zeros.
     """
 
     lower: Array
@@ -48,6 +52,7 @@ class Region:
     G: sp.csr_array
     h: Array
     equal: Mask
+    rounding: sp.csr_array
     curves: tuple[tuple[slice, Curve], ...] = ()
     penalties: tuple[sp.csr_array, ...] = ()
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
@@ -56,7 +61,8 @@ class Region:
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "Region":
         """Bounds alone."""
-        return cls(lower, upper, sp.csr_array((0, len(lower))), np.zeros(0), np.zeros(0, bool))
+        no_rows = sp.csr_array((0, len(lower)))
+        return cls(lower, upper, no_rows, np.zeros(0), np.zeros(0, bool), no_rows)
 
     @classmethod
     def everything(cls, size: int) -> "Region":
@@ -82,7 +88,8 @@ class Region:
         upper[pinched] = lower[pinched]
         if (lower > upper).any() or ((counts == 0) & ((h < 0) | (equal & (h != 0)))).any():
             raise ValueError("The polyhedron is empty: its rows contradict each other. Loosen one.")
-        return cls(lower, upper, G[counts > 1], h[counts > 1], equal[counts > 1])
+        G = G[counts > 1]
+        return cls(lower, upper, G, h[counts > 1], equal[counts > 1], sp.csr_array(G.shape))
 
     @classmethod
     def product(cls, regions: Sequence["Region"]) -> "Region":
@@ -97,6 +104,7 @@ class Region:
             sp.block_diag([region.G for region in regions], format="csr"),
             np.concatenate([region.h for region in regions]),
             np.concatenate([region.equal for region in regions]),
+            sp.block_diag([region.rounding for region in regions], format="csr"),
             tuple(
                 (slice(start + part.start, start + part.stop), curve)
                 for start, region in zip(starts, regions, strict=False)
@@ -117,6 +125,7 @@ class Region:
             G=sp.vstack([self.G, other.G], format="csr"),
             h=np.concatenate([self.h, other.h]),
             equal=np.concatenate([self.equal, other.equal]),
+            rounding=sp.vstack([self.rounding, other.rounding], format="csr"),
             curves=self.curves + other.curves,
         )
 
@@ -132,18 +141,18 @@ class Region:
 
     @cached_property
     def _magnitudes(self) -> sp.csr_array:
-        return abs(self.G)
+        return abs(self.G) + self.rounding
 
     def _slack(self, x: Array) -> tuple[Array, Array]:
         return self.h - self.G @ x, self._magnitudes @ abs(x) + abs(self.h)
 
-    def contains(self, x: Array) -> bool:
+    def contains(self, x: Array, rtol: float = FEASIBLE_RTOL) -> bool:
         """Whether ``x`` is in the region."""
         if not ((self.lower <= x) & (x <= self.upper) & np.isfinite(x)).all():
             return False
         slack, scale = self._slack(x)
         violation = np.where(self.equal, abs(slack), -slack)
-        return bool((violation <= FEASIBLE_RTOL * scale).all()) and all(
+        return bool((violation <= rtol * scale).all()) and all(
             curve.holds(x[part]) for part, curve in self.curves
         )
 

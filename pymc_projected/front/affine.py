@@ -38,7 +38,7 @@ _REARRANGING = {
     ),
 }
 _JOINING = {"Join", "MakeVector"}
-_UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _PRODUCTS = {"Dot", "BatchedDot", "StructuredDot", "TrueDot"}
 # Linear in either of the first two inputs while the other is fixed.
 _BILINEAR = _PRODUCTS | {"Convolve1d", "Convolve2d"}
@@ -70,7 +70,7 @@ def _linear_inputs(node: Apply, varying: list[int]) -> set[int]:
         return {i for i in everything if "Join" not in names or node.inputs[i].type.ndim}
     if names & _BILINEAR:
         return set(varying[:1]) & {0, 1}
-    return {0, 1} if names & _UPDATING else {1} if names & _SOLVING else set()
+    return {0, 1} if names & UPDATING else {1} if names & _SOLVING else set()
 
 
 class AffineMap:
@@ -150,7 +150,7 @@ class AffineMap:
             slopes, spread = respond(np.ones(before)).astype(float), broadcasting(before, after)
             return sp.csr_array(diagonal(slopes) @ spread)
         if names & (_REARRANGING | _JOINING) or (
-            names & _UPDATING and getattr(node.op, "set_instead_of_inc", False)
+            names & UPDATING and getattr(node.op, "set_instead_of_inc", False)
         ):
             return selection(
                 respond(np.arange(1.0, prod(before) + 1)).astype(int) - 1, prod(before)

@@ -16,6 +16,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_projected.checks import Shape, as_array, as_shape
@@ -255,6 +256,13 @@ def _flat(value: pt.TensorVariable, shape: Shape, name: str) -> pt.TensorVariabl
     fits = all(n in (None, 1, full) for n, full in zip(known[::-1], shape[::-1], strict=False))
     if known == (prod(shape),) or (known == (None,) and len(shape) == 1):
         return value.astype("float64")
+    if known == (None,):  # pm.Data may be flat, or along the last axis
+        length, check = (
+            value.shape[0],
+            CheckAndRaise(ValueError, f"`{name}` does not fit x's shape {shape}."),
+        )
+        length = check(length, pt.eq(length, [1, shape[-1], prod(shape)]).any())
+        return value[pt.arange(prod(shape)) % length].astype("float64")
     if not fits or len(known) > len(shape):
         raise ValueError(
             f"`{name}` has shape {known}, but x has shape {shape}. "

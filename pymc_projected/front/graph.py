@@ -84,9 +84,14 @@ def _rebuild(op: OpFromGraph, inputs: list[Variable]) -> list[Variable]:
 
 
 class Graph:
-    """Which random variables each variable depends on, seeing through composite operations."""
+    """Which random variables each variable depends on, seeing through composite operations.
 
-    def __init__(self) -> None:
+    Given a model's ``variables``, it also sees through other random ones, such as the ``.dist()``
+    within a mixture, so that nothing can depend on x unnoticed.
+    """
+
+    def __init__(self, variables: Iterable[Variable] | None = None) -> None:
+        self._variables = None if variables is None else frozenset(variables)
         self._inlined: dict[Variable, Variable] = {}
         self._parents: dict[Variable, frozenset[Variable]] = {}
 
@@ -101,22 +106,29 @@ class Graph:
         return self._inlined[var]
 
     def operands(self, var: Variable) -> list[Variable]:
-        """The inputs whose values matter, and not just their shapes. A random variable has none."""
+        """The inputs whose values matter, and not just their shapes. A model variable has none."""
         node = var.owner
-        if node is None or is_random(var) or isinstance(node.op, Shape | Shape_i):
+        named = is_random(var) if self._variables is None else var in self._variables
+        if node is None or named or isinstance(node.op, Shape | Shape_i):
             return []
         if (inlined := self.inline(var)) is not None:
             return [inlined]
         fills = isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Second)
         return list(node.inputs[fills:])
 
+    def sources(self, *variables: Variable) -> set[Variable]:
+        """Every variable whose value these are computed from, themselves included."""
+        found: set[Variable] = set()
+        for var in post_order(variables, self.operands, found):
+            found.add(var)
+        return found
+
     def parents(self, *variables: Variable) -> frozenset[Variable]:
         """The nearest random variables upstream."""
         for var in post_order(variables, self.operands, self._parents):
             upstream = (self._parents[operand] for operand in self.operands(var))
-            self._parents[var] = (
-                frozenset([var]) if is_random(var) else frozenset().union(*upstream)
-            )
+            own = is_random(var) or var in (self._variables or ())
+            self._parents[var] = frozenset([var] if own else ()).union(*upstream)
         return frozenset().union(*(self._parents[var] for var in variables))
 
 

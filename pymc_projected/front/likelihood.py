@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 
 from pymc_projected.checks import Array, Mask, Shape
 from pymc_projected.errors import ModelError
-from pymc_projected.front.affine import AffineMap, broadcasting
-from pymc_projected.front.graph import Derived, Values
+from pymc_projected.front.affine import UPDATING, AffineMap, broadcasting
+from pymc_projected.front.graph import Derived, Values, kinds
 from pymc_projected.operators.algebra import (
     Matrix,
     compact,
@@ -22,6 +22,8 @@ from pymc_projected.operators.algebra import (
     selection,
 )
 from pymc_projected.operators.structure import cholesky
+
+_INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Likelihood:
     data: Variable | None = None
     missing: Variable | None = None
     mask: Variable | None = None
+    whole: Variable | None = None
+    """If PyMC has split the data by indexing the parameters, the variable that joins them."""
 
 
 class _Noise(NamedTuple):
@@ -70,10 +74,27 @@ class LikelihoodTerm:
 
     def _full_shape(self, values: Values) -> Shape:
         likelihood = self.likelihood
-        mean, scale = values.shape(likelihood.mean.mean), values.shape(likelihood.scale)
+        parameters = likelihood.mean.mean, likelihood.scale
+        if (joined := likelihood.whole) is not None:
+            # PyMC indexes a mean of the wrong shape without complaint, so look behind that.
+            while kinds(joined.owner) & (UPDATING | {"ViewOp"}):
+                joined = joined.owner.inputs[0]
+            unsplit = [
+                p.owner.inputs[0] if p.owner and kinds(p.owner) & _INDEXING else p
+                for p in parameters
+            ]
+            self._broadcast(
+                values, joined, *(p if p.ndim >= joined.ndim else None for p in unsplit)
+            )
+        data = likelihood.mask if likelihood.mask is not None else likelihood.data
+        return self._broadcast(values, data, *parameters)
+
+    def _broadcast(self, values: Values, *variables: Variable | None) -> Shape:
+        """The shape of the data, which the mean and the noise must not enlarge."""
+        likelihood = self.likelihood
+        data, mean, scale = (() if var is None else values.shape(var) for var in variables)
         scale = scale[:-1] if likelihood.multivariate else scale
-        whole = likelihood.mask if likelihood.mask is not None else likelihood.data
-        data = np.broadcast_shapes(mean, scale) if whole is None else values.shape(whole)
+        data = np.broadcast_shapes(mean, scale) if variables[0] is None else data
         try:
             full = np.broadcast_shapes(data, mean, scale)
         except ValueError:

@@ -5,6 +5,7 @@ as ``{lam: -0.5}``. Whatever is not such a product is a quantity of its own, to 
 """
 
 import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 
@@ -119,8 +120,11 @@ def _is_term(names: set[str], place: int, source: Variable) -> bool:
 def _value(graph: Graph, var: Variable) -> np.ndarray:
     """A fixed variable's value, with 1 for each random variable whose shape it takes.
 
-    If such a shape is not known, the result is one that is neither zero nor uniform.
+    If such a shape is not known, or ``pm.set_data`` could change the value, the result is one that
+    is neither zero nor uniform.
     """
+    if any(isinstance(source, SharedVariable) for source in graph.sources(var)):
+        return np.array([1.0, 2.0])
     values = Values(graph)
     while True:
         try:

@@ -9,11 +9,12 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph.basic import Variable
+from pytensor.tensor.type import TensorType
 
 from pymc_projected.errors import ModelError
 from pymc_projected.front.affine import AffineMap
 from pymc_projected.front.distribution import ProjectedGaussianRV
-from pymc_projected.front.graph import Graph
+from pymc_projected.front.graph import Graph, is_random, op_name
 from pymc_projected.front.likelihood import Likelihood
 from pymc_projected.front.powers import is_scalar, powers
 from pymc_projected.sampler.prior import Prior
@@ -74,7 +75,7 @@ def read_model(
             "sample. Declare x with pymc_projected.ProjectedGaussian."
         )
     xs = frozenset(unknown.rv for unknown in unknowns)
-    factors = {rv: graph.parents(*inner(rv).owner.inputs) for rv in model.basic_RVs}
+    factors = {rv: graph.parents(*rv.owner.inputs) for rv in model.basic_RVs}
     for potential in model.potentials:
         factors[potential] = graph.parents(potential)
         if used := factors[potential] & xs:
@@ -108,7 +109,7 @@ def read_model(
     )
 
 
-def inner(rv: Variable) -> Variable:
+def _inner(rv: Variable) -> Variable:
     """The whole variable, of which ``rv`` may be the observed or the missing part."""
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
@@ -152,7 +153,7 @@ PENALTY_REMEDY = (
 def _read_likelihood(
     model: pm.Model, graph: Graph, rv: Variable, xs: frozenset[Variable]
 ) -> Likelihood | None:
-    node = inner(rv).owner
+    node = _inner(rv).owner
     used, observed = names(graph.parents(*node.inputs) & xs), rv in model.observed_RVs
     # PyMC splits a variable with missing data into two, and only their names tell of it.
     name = rv.name.removesuffix("_observed" if observed else "_unobserved")
@@ -167,6 +168,10 @@ def _read_likelihood(
         )
     if not isinstance(node.op, pm.Normal | pm.MvNormal):
         kind = getattr(node.op, "_print_name", [type(node.op).__name__])[0]
+        if not isinstance(rv.type, TensorType):
+            kind = "from pymc.dims, which is not read"
+        elif not is_random(rv) and not hasattr(node.op, "_print_name"):
+            kind = f"no plain distribution (it comes from {op_name(node)})"
         raise ModelError(
             f"The likelihood {name!r} is {kind}, and depends on {used}. PolyhedralConeGibbs needs "
             "Gaussian noise: use pm.Normal or pm.MvNormal, after transforming the data if need be."
@@ -182,6 +187,8 @@ def _read_likelihood(
         if not observed:
             return None
         parts |= {"missing": rv.owner.outputs[1], "mask": rv.owner.inputs[1]}
+    elif was_split:
+        parts["whole"] = model[name]
     if "missing" in parts and model.rvs_to_transforms.get(parts["missing"]) is not None:
         raise ModelError(f"The missing data of {name!r} have a transform. Remove it.")
     return Likelihood(

@@ -97,7 +97,8 @@ class PolyhedralConeGibbs(ChainAwareStep):
         blocked: bool = True,
     ) -> None:
         # PyMC passes the last three to any step that it assigns.
-        model, graph = pm.modelcontext(model), Graph()
+        model = pm.modelcontext(model)
+        graph = Graph(model.basic_RVs)
         self._options = Options(solver, tol, max_iter)
         blocks = _choose_blocks(model, graph, vars)
         own = [rv for block in blocks for rv in block.variables]
@@ -209,7 +210,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
         scope = frame.f_locals if (frame := step_assignment()) else {}
         model = scope.get("model") or pm.Model.get_context(error_if_none=False)
         if model is not None and projected_variables(model):
-            for block in read_model(model, Graph()):
+            for block in read_model(model, Graph(model.basic_RVs)):
                 taken = model.rvs_to_values[block.unknowns[0].rv] in scope.get("assigned_vars", ())
                 if var in block.variables and not taken:
                     return Competence.IDEAL

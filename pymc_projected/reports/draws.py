@@ -38,7 +38,7 @@ class Draws:
             raise ValueError(
                 f"`var_name` must be one of the {group}'s variables {options}, got {name!r}."
             )
-        array = groups[group][name]
+        array = groups[group][name].isel(finished(groups), missing_dims="ignore")
         if not set(_SAMPLE_DIMS) & set(array.dims) or not array.size:
             raise ValueError(
                 f"{name!r} must have draws along 'chain' or 'draw', but its sizes are "
@@ -105,6 +105,16 @@ class Draws:
         if not sizes and len(chunks) == self.array.ndim:
             sizes = dict(zip(self.array.dims, chunks, strict=True))
         return tuple(sizes.get(dim, 1) for dim in self.dims)
+
+
+def finished(groups: Mapping[str, xr.Dataset]) -> dict[str, slice]:
+    """Select the draws that every chain has made, if this is a store whose run was stopped."""
+    counts = groups.get("sample_stats", {}).get("solver_iterations")  # type: ignore[call-overload]
+    if counts is None or counts.dims != _SAMPLE_DIMS or (made := counts.values >= 0).all():
+        return {}
+    if not (length := int(made.all(axis=0).argmin())):
+        raise ValueError("The run has no draws: it failed, or was stopped before making any.")
+    return {"draw": slice(length)}
 
 
 def _tile(shape: Shape, chunks: Shape, room: int) -> list[int]:

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_projected.checks import Array, Mask
 from pymc_projected.front.compat import to_groups
 from pymc_projected.reports import mixing
-from pymc_projected.reports.draws import Draws
+from pymc_projected.reports.draws import Draws, finished
 
 _ENOUGH = 100
 _FEWEST_DRAWS = 8
@@ -45,6 +45,8 @@ class Diagnosis:
     variables: Mapping[str, Mixing]
     unconverged: int | None
     solver_error: float | None
+    divergences: int = 0
+    stuck: tuple[str, ...] = ()
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -121,7 +123,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     if length < _FEWEST_DRAWS:
         raise ValueError(f"A diagnosis needs {_FEWEST_DRAWS} draws in each chain, got {length}.")
     found = {name: Draws.find(groups, name) for name in names}
-    stats = groups.get("sample_stats", xr.Dataset())
+    stats = groups.get("sample_stats", xr.Dataset()).isel(finished(groups), missing_dims="ignore")
     if "face_dim" in stats:
         found["face_dim"] = Draws.find(groups, "face_dim", "sample_stats")
     variables = {
@@ -131,7 +133,20 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     }
     unconverged = int((stats["converged"] == 0).sum()) if "converged" in stats else None
     error = float(stats["solver_error"].values.max()) if "solver_error" in stats else None
-    return Diagnosis(chains, length, variables, unconverged, error)
+    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    # Only a projected variable, which has recorded bounds, may rest on one value.
+    projected = {name for name in names if f"{name}_lower_bound" in groups.get("constant_data", ())}
+    stuck = tuple(
+        name
+        for name, mixed in variables.items()
+        if projected
+        and name not in {*projected, "face_dim"}
+        and mixed.finite
+        and not found[name].dims
+        and not mixed.varying
+        and found[name].array.values.all()
+    )
+    return Diagnosis(chains, length, variables, unconverged, error, divergences, stuck)
 
 
 def _examine(draws: Draws) -> Mixing:
@@ -207,6 +222,10 @@ def _advise(report: Diagnosis) -> Iterator[str]:
 
     if names := having("finite", False):
         yield f"Some draws of {names} are NaN or infinite. The run failed, or has not finished."
+    if report.stuck:
+        yield f"{', '.join(report.stuck)} never moved. Unless it is constant, it is stuck."
+    if report.divergences:
+        yield f"NUTS diverged in {report.divergences:,} draws. Raise `tune` or `target_accept`."
     if report.unconverged:
         yield (
             f"{report.unconverged:,} of {report.chains * report.draws:,} solves did not reach "

@@ -68,6 +68,13 @@ def plot_signal(
         ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
     elif not isinstance(ax, plt.Axes):
         raise TypeError(f"`ax` must be one Matplotlib Axes, got {type(ax).__name__}.")
+    if grid.dtype.kind in "iufM":
+        order = np.argsort(grid)
+        table, grid, truth = (
+            table.isel({dim: order}),
+            grid[order],
+            None if truth is None else truth[order],
+        )
     band = {"color": _BLUE, "alpha": 0.25, "linewidth": 0, "label": _interval(table)}
     ax.plot(grid, table["median"].values, color=_BLUE, label="median")
     ax.fill_between(grid, table["lower"].values, table["upper"].values, **band)
@@ -78,7 +85,7 @@ def plot_signal(
     ax.set(xlabel=str(dim), ylabel=var_name)
     if share := _share(table):
         _add_strip(ax, grid, table[share].values, _SHARES[share])
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="best", bbox_to_anchor=(0, 0.2, 1, 0.8))  # above the strip
     return ax
 
 

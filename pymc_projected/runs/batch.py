@@ -10,15 +10,17 @@ import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_projected.checks import as_count
-from pymc_projected.errors import ApproximationWarning, PriorScaleWarning
+from pymc_projected.errors import ApproximationWarning, ModelError, PriorScaleWarning
 from pymc_projected.front import hooks
 from pymc_projected.front.compat import from_groups
+from pymc_projected.front.reader import projected_variables
 from pymc_projected.runs.labels import blank, data_groups, labelled
 from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
 from pymc_projected.sampler.randomness import Key
 
 _TASKS = 100
+_SETS_IN_A_TASK = 1000
 _BYTES_IN_A_TASK = 50_000_000
 
 
@@ -97,7 +99,7 @@ def sample_batch(
         * sum(a.itemsize * np.prod(a.shape[1:], dtype=int) for g in template for a in g.values())
     )
     hooks.check_memory(count * each, "several smaller batches")
-    size = max(1, min(count // _TASKS, _BYTES_IN_A_TASK // each))
+    size = max(1, min(count // _TASKS, _SETS_IN_A_TASK, _BYTES_IN_A_TASK // each))
     parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
     tasks = [
         ({name: a[part] for name, a in arrays.items()}, part.start, key, chains, draws)
@@ -143,7 +145,21 @@ def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
             raise ValueError(f"`data` names {name!r}, but the model's pm.Data are {options}.")
         if isinstance(values, xr.DataArray) and "batch" in values.dims:
             own = [dim for dim in model.named_vars_to_dims.get(name, ()) if dim in values.dims]
-            values, labels = values.transpose("batch", *own, ...), values["batch"].values
+            values = values.transpose("batch", *own, ...)
+            expected = {"batch": labels} | {dim: model.coords[dim] for dim in own}
+            for dim, index in values.indexes.items():
+                if expected.get(dim) is not None and list(index) != list(expected[dim]):
+                    raise ValueError(
+                        f"The {dim!r} labels of `data[{name!r}]` differ from those of the model "
+                        "or of another array. Put them in the same order, with .sel()."
+                    )
+            labels = values.indexes.get("batch", labels)
+        for rv in projected_variables(model):
+            if model.named_vars[name] in rv.owner.op.sources.shared():
+                raise ModelError(
+                    f"The shape or the structure of {rv.name!r} comes from {name!r}, and cannot "
+                    "differ between data sets. Make one batch for each, or vary `tau`."
+                )
         current = model.named_vars[name].get_value(borrow=True)
         array = (
             np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
@@ -153,7 +169,12 @@ def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
                 f"`data[{name!r}]` has shape {array.shape}, but the model's has shape "
                 f"{current.shape}. Give the same shape, after a first axis of data sets."
             )
-        if not np.can_cast(array.dtype, current.dtype, "same_kind"):
+        wraps = (
+            current.dtype.kind in "iu"
+            and array.dtype.kind in "iu"
+            and (array.astype(current.dtype) != array).any()
+        )
+        if wraps or not np.can_cast(array.dtype, current.dtype, "same_kind"):
             raise ValueError(
                 f"`data[{name!r}]` holds {array.dtype}, but the model's holds {current.dtype}. "
                 "Declare the pm.Data with values of the same type."

@@ -64,7 +64,7 @@ def _region(region: Region) -> Iterator[Any]:
         import cvxpy as cp
 
         for constraint in curve.formulate(cp.Variable(part.stop - part.start, name="x")):
-            yield re.sub(r"(var|param)\d+|[^A-Za-z<>=+*/@-]", "", str(constraint))
+            yield re.sub(r"(var|param)\d+|\s", "", str(constraint))
             for leaf in constraint.constants() + constraint.parameters():
                 yield _exact(leaf.value.toarray() if hasattr(leaf.value, "toarray") else leaf.value)
 
@@ -73,6 +73,8 @@ def _parts(runner: Runner) -> Iterator[Any]:
     model, gibbs = runner.model, runner.gibbs
     for name, array in sorted(runner.template.posterior.items()):
         yield from (name, _exact(array.shape))
+        for dim in filter(None, model.named_vars_to_dims.get(name, ())):
+            yield from (dim, " ".join(map(str, model.coords[dim] or ())))
     # Whatever other samplers move is judged by its effect at one irregular point.
     point = {n: (v + _probe(v.shape) / 8).astype(v.dtype) for n, v in runner.initial.items()}
     gibbs._observe(point)
@@ -92,11 +94,15 @@ def _parts(runner: Runner) -> Iterator[Any]:
             _rounded(np.concatenate([target for _, target in rows])),
             _rounded(posterior.gammas),
         )
+        yield _exact(block._inverted)
         for weight in posterior.weights:
             yield _rounded(weight.factor)
             yield "" if weight.gamma is None else block.block.gammas[weight.gamma].name
     if not runner.is_plain:
-        yield from map(_rounded, runner.record(point))
+        for scale in (-30, -1, 0.3, 1, 2, 4, 10, 1000):
+            xs = {x.name: scale * _probe(x.type.shape) for x in projected_variables(model)}
+            with np.errstate(all="ignore"):
+                yield from (_rounded(np.nan_to_num(value)) for value in runner.record(point | xs))
     if runner.others:
         factors = [
             rv for rv in dict.fromkeys(model.basic_RVs) if rv not in projected_variables(model)

@@ -13,8 +13,7 @@ from pymc_projected.errors import ModelError
 from pymc_projected.front import hooks
 from pymc_projected.front.block import Point
 from pymc_projected.front.compat import begin_chain
-from pymc_projected.front.graph import Graph, post_order
-from pymc_projected.front.reader import inner
+from pymc_projected.front.graph import Graph
 from pymc_projected.front.step import PolyhedralConeGibbs
 from pymc_projected.sampler.randomness import Key
 
@@ -80,10 +79,9 @@ class Runner:
 
     def only_observes(self, names: Iterable[str]) -> bool:
         """Whether these ``pm.Data`` are used for nothing but observed values."""
-        model, used = self.model, set[Any]()
-        roots = [var for rv in model.basic_RVs for var in inner(rv).owner.inputs]
-        for var in post_order(roots, Graph().operands, used):
-            used.add(var)
+        model = self.model
+        inputs = [var for rv in model.basic_RVs for var in rv.owner.inputs]
+        used = Graph(model.basic_RVs).sources(*inputs)
         return not used & {model.named_vars[name] for name in names}
 
     def set_data(self, data: Arrays, only_observations: bool) -> list[Warning]:

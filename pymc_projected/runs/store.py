@@ -1,12 +1,14 @@
 """The Zarr store of a run. ``docs/long-runs.md`` gives the format.
 
-A chain's draws are written before its checkpoint, and each file is replaced in one step. So
+A chain's draws are written before its checkpoint, each file is replaced in one step, and both are
+forced to disk. So
 whenever a run stops, every draw up to the checkpoint is whole.
 """
 
 import json
+import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
@@ -94,9 +96,9 @@ class Store:
             }
             fixed = dataset.drop_vars(growing)
             text = {
-                key: fixed[key].astype(object)
+                key: (fixed[key].dims, np.array(list(map(str, fixed.indexes[key])), object))
                 for key in fixed.coords
-                if fixed[key].dtype.kind == "U"
+                if not _is_storable(fixed[key].dtype)
             }
             fixed.assign_coords(text).to_zarr(self.path, group=name, mode="w", consolidated=False)
             for key, array in growing.items():
@@ -141,7 +143,29 @@ class Store:
             group = self._group(name)
             for key, values in arrays.items():
                 if values.size:
-                    group[key][chain, first : first + len(values)] = values
+                    array = group[key]
+                    array[chain, first : first + len(values)] = values
+                    for file in self._files(f"{name}/{key}", chain, first // array.chunks[1]):
+                        with file.open("r+b") as handle:
+                            os.fsync(handle.fileno())
+
+    def _files(self, array: str, chain: int, chunk: int) -> list[Path]:
+        top = self.path / array / "c" / str(chain) / str(chunk)
+        return [path for path in (top, *top.rglob("[0-9]*")) if path.is_file() and not path.suffix]
+
+    def check_whole(self, chain: int, draws: int, names: Iterable[str]) -> None:
+        """Refuse to build on draws of these float variables that should be there, and are not."""
+        for name in names:
+            array = self._group("posterior")[name]
+            for chunk in range(-(-draws // array.chunks[1])):
+                if len(self._files(f"posterior/{name}", chain, chunk)) < prod(
+                    array.cdata_shape[2:]
+                ):
+                    raise ValueError(
+                        f"The store {self.path} has lost draws of {name!r} in chain {chain}. "
+                        f"Restore its files, or delete {self.checkpoint(chain)} to draw that "
+                        "chain again."
+                    )
 
     def open(self, draws: int) -> Any:
         """The first draws, which are read only when they are used."""
@@ -150,6 +174,11 @@ class Store:
         return from_groups(
             {n: g.isel(draw=slice(draws), missing_dims="ignore") for n, g in groups.items()}
         )
+
+
+def _is_storable(dtype: Any) -> bool:
+    """Other labels, such as periods and dates with a time zone, are stored as text."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
 
 
 def _slab(shape: tuple[int, ...]) -> list[int]:

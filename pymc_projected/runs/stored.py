@@ -13,6 +13,7 @@ import pymc as pm
 
 from pymc_projected.checks import as_count
 from pymc_projected.front import hooks
+from pymc_projected.front.reader import projected_variables
 from pymc_projected.runs import checkpoint
 from pymc_projected.runs.fingerprint import fingerprint
 from pymc_projected.runs.labels import data_groups, labelled
@@ -106,6 +107,9 @@ def sample_to_store(
     with folder.lock("writer", seconds=2):
         header = folder.header() or _create(folder, runner, settings)
         _check_same_run(folder, header, settings)
+        for chain in range(chains):
+            stored = max(checkpoint.iteration_of(folder.checkpoint(chain)) - tune, 0) // thin
+            folder.check_whole(chain, stored, [rv.name for rv in projected_variables(model)])
         folder.grow(draws)
         _run_chains(folder, runner, header, tune + draws * thin, executor, progressbar)
         reached = min(checkpoint.iteration_of(folder.checkpoint(chain)) for chain in range(chains))
@@ -174,19 +178,15 @@ def _run_chains(
                     )
             bar.refresh()
 
-        def wait() -> list[Exception]:
-            errors = []
+        errors = []
+        try:
             for _, outcome in workers.results(show):
                 if isinstance(outcome, Exception):
                     errors.append(outcome)
                     permit.unlink(missing_ok=True)
-            return errors
-
-        try:
-            errors = wait()
         except KeyboardInterrupt:
             permit.unlink(missing_ok=True)
-            errors = wait()
+            workers.linger(seconds=10)
         finally:
             permit.unlink(missing_ok=True)
     if errors:

@@ -8,6 +8,7 @@ import signal
 import sys
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -123,12 +124,18 @@ class Workers(ExitStack):
         for future in self._running.values():
             future.cancel()
 
+    def linger(self, seconds: float) -> None:
+        """Give tasks that have been told to stop a moment to save their work."""
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and not all(f.done() for f in self._running.values()):
+            time.sleep(_POLL_SECONDS)
+
     def results(self, tick: Callable[[], None]) -> Iterator[tuple[int, Any]]:
         """Each task's number and its result or exception, as they end; ``tick`` runs meanwhile."""
         attempts = 1
         while self._running:
             if self._is_dask:
-                threading.Event().wait(_POLL_SECONDS)
+                time.sleep(_POLL_SECONDS)
             else:
                 futures.wait(self._running.values(), _POLL_SECONDS, futures.FIRST_COMPLETED)
             for number in [number for number, future in self._running.items() if future.done()]:

@@ -57,7 +57,7 @@ def bandwidth(problem: Problem) -> int | None:
 
 def bands_of(gram: Any, width: int) -> Array:
     """``bands[i, d] = gram[i, i + d]``."""
-    entries, bands = sp.triu(gram, format="coo"), np.zeros((gram.shape[0], width))
+    entries, bands = sp.triu(sp.coo_array(gram), format="coo"), np.zeros((gram.shape[0], width))
     bands[entries.row, entries.col - entries.row] = entries.data
     return bands
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numba import njit
 
 from pymc_projected.checks import Array
-from pymc_projected.operators.algebra import diagonal
+from pymc_projected.operators.algebra import diagonal, is_explicit
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.pipeline import PipelinedSolver
 from pymc_projected.solvers.proximal import Proximal
@@ -74,13 +74,18 @@ class FistaSolver(PipelinedSolver):
         self._current = np.repeat(x[:, None], self.width, axis=1)
         self._last, self._ahead = self._current.copy(), self._current.copy()
         self._noise = np.zeros((len(self._products), self.width, len(x)))
+        # Products are taken of the offset from here, which keeps the digits of a float32 operator.
+        self._centre, self._central = x, self.problem.apply(x)
+        self._roughness = np.zeros(len(self._central))
+        if not all(map(is_explicit, self.problem.matrices)):
+            self._roughness = (self._central - self.problem.apply(0.7 * x) / 0.7) ** 2
         self._retarget(targets)
 
     def _back(self, rows: Array) -> Array:
         return np.array([matrix.T @ rows[part] for matrix, part in self.problem.terms])
 
     def _retarget(self, targets: Array) -> None:
-        self._targets, self._pulls = targets, self._back(targets)
+        self._targets, self._pulls = targets, self._back(targets - self._central)
 
     def _load(self, lane: int, noise: Array) -> None:
         self._noise[:, lane], self._t = self._back(noise), 1.0
@@ -100,12 +105,11 @@ class FistaSolver(PipelinedSolver):
         pull = self._pulls.T @ weights + np.einsum("tli,tl->il", self._noise, np.sqrt(weights))
         self._steps, rates = self._scale * self._lengths(), self._rates()
         for _ in range(count):
-            _extrapolate(self._factors(rates), self._current, self._last, self._ahead)
+            _extrapolate(self._factors(rates), self._current, self._last, self._centre, self._ahead)
             self._trial = pull.copy()
             for weight, normal in zip(weights, self._normals, strict=True):
                 _subtract(weight, np.ascontiguousarray(normal(self._ahead), float), self._trial)
-            self._trial *= self._steps
-            self._trial += self._ahead
+            _step(self._centre, self._steps, self._ahead, self._trial)
             self._proximal.shrink(self._trial, self._steps, self._strengths)
             self._current, self._last = self._last, self._current
             arrays = self._trial, self._ahead, self._last, self._current
@@ -124,7 +128,10 @@ class FistaSolver(PipelinedSolver):
         return points, np.array(misfits).T
 
     def _review(self, spread: float, head: int) -> Array | float:
-        return self._snapped
+        # An operator's own rounding acts like more noise, beside the perturbation's variance of 1.
+        terms = zip(self.weights[head], self.problem.terms, strict=False)
+        variance = max(w * self._roughness[part].mean() for w, (M, part) in terms if M.shape[0])
+        return self._snapped + spread * np.sqrt(variance)
 
 
 @njit(cache=True)
@@ -139,10 +146,12 @@ def _multiply(indptr: Any, indices: Any, data: Array, x: Array) -> Array:
 
 
 @njit(cache=True)
-def _extrapolate(factors: Array, current: Array, last: Array, ahead: Array) -> None:
+def _extrapolate(factors: Array, current: Array, last: Array, centre: Array, ahead: Array) -> None:
     for i in range(len(current)):
         for lane in range(len(factors)):
-            ahead[i, lane] = current[i, lane] + factors[lane] * (current[i, lane] - last[i, lane])
+            ahead[i, lane] = (
+                current[i, lane] - centre[i] + factors[lane] * (current[i, lane] - last[i, lane])
+            )
 
 
 @njit(cache=True)
@@ -150,6 +159,15 @@ def _subtract(weights: Array, values: Array, total: Array) -> None:
     for i in range(len(total)):
         for lane in range(len(weights)):
             total[i, lane] -= weights[lane] * values[i, lane]
+
+
+@njit(cache=True)
+def _step(centre: Array, steps: Array, ahead: Array, descent: Array) -> None:
+    """Make ``ahead`` a point again, and put the gradient step from it into ``descent``."""
+    for i in range(len(ahead)):
+        for lane in range(ahead.shape[1]):
+            ahead[i, lane] += centre[i]
+            descent[i, lane] = ahead[i, lane] + steps[i, lane] * descent[i, lane]
 
 
 @njit(cache=True)

@@ -17,6 +17,7 @@ from pymc_projected.solvers.spectrum import Spectrum
 
 DEFAULT_MAX_ITER = 20_000
 _LONGEST_WINDOW = 200
+_UNEVEN = 3
 
 
 class PipelinedSolver(Solver):
@@ -31,6 +32,7 @@ class PipelinedSolver(Solver):
     ages: Array
     _errors: Array
     _must_refill: bool
+    _x: Array
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
@@ -89,8 +91,10 @@ class PipelinedSolver(Solver):
         self._run(schedule, index, previous, limit, self.tol)
         if self._audit.is_due() and self._errors[lane] <= self.tol and not self.rough:
             self._run_audit(schedule, index, previous, limit)
+        # Momentum can bring a lane to rest by chance, so a sudden drop is not taken at its word.
+        error = max(self._errors[lane], min(self._earlier[lane], self.tol) / 3)
         solution = Solution(
-            self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), self._errors[lane]
+            self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), error
         )
         self.weights[lane] = schedule.weights(index + self.width, self._states[lane - 1])
         self._load(lane, schedule.noise(index + self.width))
@@ -113,13 +117,15 @@ class PipelinedSolver(Solver):
         self._run(schedule, index, previous, min(limit, 2 * self.ages[lane] + 2), errors[lane] / 8)
         judged = (errors < 4 * self.tol) & (claimed > errors * self._spread / 4)
         judged &= (self._modelled < claimed / 3) & (errors > 1e-3 * self.tol)
-        self._audit.record(_norms(self._x - x)[judged] / claimed[judged])
+        self._audit.record(self._lengths_of(self._x - x)[judged] / claimed[judged])
         self._run(schedule, index, previous, limit, self.tol)
 
     def _fill(self, schedule: Schedule, index: int, previous: State) -> None:
         self.momentum = Momentum(self.width)
         self.ages = np.zeros(self.width, int)
-        self._errors, self._moves, self._first_moves = np.full((3, self.width), np.inf)
+        self._errors, self._earlier, self._moves, self._first_moves = np.full(
+            (4, self.width), np.inf
+        )
         self._states = [previous] * self.width
         self._x = np.tile(previous.x, (self.width, 1))
         self._spread, self._must_refill, self._modelled = 0.0, False, np.full(self.width, np.inf)
@@ -145,6 +151,8 @@ class PipelinedSolver(Solver):
                 return
         self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)])
         self._since_estimate = 0
+        roots = np.sqrt(self.spectrum.weights @ self.problem.diagonals)
+        self._roots = roots if roots.max() > _UNEVEN * roots.min() else None
 
     def _advance(
         self, schedule: Schedule, index: int, previous: State, budget: int, tol: float
@@ -163,7 +171,9 @@ class PipelinedSolver(Solver):
         self._since_estimate += count
 
         x, misfits = self._read()
-        moves, self._x = _norms(x - self._x), x
+        change, self._x = x - self._x, x
+        spread = self._measure_spread(head, previous)
+        moves = self._lengths_of(change)
         self._first_moves = np.where(np.isinf(self._moves), moves, self._first_moves)
         if not moves.max() <= 1e3 * max(self._first_moves.max(), self._spread):
             self._calm()
@@ -184,25 +194,39 @@ class PipelinedSolver(Solver):
         predicted = self.momentum.close_window()
         observed = moves / np.maximum(self._moves - moves, 1e-300 + moves / (4 * predicted))
         self._moves = moves
-        spread = self._spread = self._measure_spread(head, previous)
+        self._spread = spread
         self._modelled = moves * np.maximum(predicted, observed)
         distance = self._audit.factor * self._modelled + self._review(spread, head)
         # A relative change in a weight moves x by about that fraction of its spread.
         late = abs(self.weights / solved_at - 1).sum(axis=1)
+        self._earlier = self._errors
         self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)
 
     def _measure_spread(self, head: int, previous: State) -> float:
         """The root mean square distance of a draw from the mean of the draws."""
-        if self.width == 1:
-            spread = float(np.linalg.norm(self._x[0] - previous.x)) / np.sqrt(2)
-        else:
-            # The median of neighbours' distances ignores a trend while the chain settles.
-            gaps = _norms(self._x[1::2] - self._x[::2])
-            spread = float(np.median(gaps) or gaps.mean()) / np.sqrt(2)
-        # Lanes that are far from converged may differ by more than the Gaussian allows.
+        gaps = self._x - previous.x if self.width == 1 else self._x[1::2] - self._x[::2]
         ratio = self.spectrum.ratios(self.weights[head]).min()
-        unit = np.sqrt(self.spectrum.trace / ratio)
-        return float(np.clip(spread, 1e-9 * unit, unit / np.sqrt(self.spectrum.low)))
+
+        def measure(gaps: Array, trace: float) -> float:
+            # The median of neighbours' distances ignores a trend while the chain settles.
+            lengths, unit = _norms(gaps) / np.sqrt(2), np.sqrt(trace / ratio)
+            # Lanes that are far from converged may differ by more than the Gaussian allows.
+            spread = np.median(lengths) or lengths.mean()
+            return float(np.clip(spread, 1e-9 * unit, unit / np.sqrt(self.spectrum.low)))
+
+        spread = measure(gaps, self.spectrum.trace)
+        if self._roots is not None:
+            self._exchange = spread / measure(gaps * self._roots, self.problem.size)
+        return spread
+
+    def _lengths_of(self, changes: Array) -> Array:
+        """Euclidean lengths, or more if they are a larger part of the spread in even units.
+
+        Otherwise one component in large units would hide the error of all the others.
+        """
+        if self._roots is None:
+            return _norms(changes)
+        return np.maximum(_norms(changes), self._exchange * _norms(changes * self._roots))
 
 
 def _norms(rows: Array) -> Array:

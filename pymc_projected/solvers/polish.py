@@ -152,16 +152,26 @@ class PolishedSolver(Solver):
         region, x = self.problem.region, self._scale * u
         tight = (limits[0] < y) & (y < limits[1])
         gaps = (region.rows.d - region.rows.C @ x) / self._norms
+
+        def on_face(vector: Array, sides: Array) -> Array:
+            nearest, identity = np.zeros(len(u)), sp.eye_array(len(u))
+            _solve_on_face(identity, vector * self._scale, self.C, sides, tight, nearest, 0 * y)
+            return self._scale * nearest
+
+        def along(part: slice, vector: Array) -> Array:
+            whole = np.zeros(len(u))
+            whole[part] = vector
+            return on_face(whole, 0 * gaps)
+
         try:
-            change = np.zeros(len(u))
-            _solve_on_face(sp.eye_array(len(u)), 0 * u, self.C, gaps, tight, change, 0 * y)
+            x += on_face(0 * u, gaps)
+            # Settling on one sphere can lift x off another.
+            for part, curve in region.curves * (1 if len(region.curves) == 1 else 8):
+                push = curve.settle(x[part], lambda v, part=part: along(part, v)[part])  # type: ignore[misc]
+                x += along(part, push) if push.any() else 0
         except RuntimeError:
             return x, np.inf
-        x += self._scale * change
-        active, sound = snap.snap(self._rows, x, tight, 1e-14 * abs(u).max() * self._scale)
-        free = abs(region.normals).T @ active == 0
-        for part, curve in region.curves:
-            x[part] = curve.settle(x[part], free[part])
+        sound = snap.snap(self._rows, x, tight, 1e-14 * abs(u).max() * self._scale)[1]
         distance = np.linalg.norm(x - self._scale * u) / self._spread(1.0)
         error = distance + accuracy / np.sqrt(len(u))
         return x, float(error) if sound and region.contains(x) else np.inf

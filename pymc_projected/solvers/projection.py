@@ -3,13 +3,16 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array
+from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ConvergenceWarning
+from pymc_projected.operators.algebra import Matrix
 from pymc_projected.solvers.base import Problem, Solver, State
 from pymc_projected.solvers.choose import Options
 
@@ -48,7 +51,8 @@ def warn_missed(missed: int, count: int) -> None:
     if missed:
         warnings.warn(
             f"{missed} of {count} projections did not converge. They are in the set, but may not "
-            "be its nearest points. Try another `solver`, or a better conditioned precision.",
+            "be its nearest points. Try another `solver`, or a better conditioned precision. "
+            "In a ConvexSet, keep the numbers near 1 and prefer cp.norm to cp.sum_squares.",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -67,23 +71,36 @@ def project_points(problem: Problem, points: Array, solver: str, start: Array) -
     options = Options(solver, 1e-3 if region.curves else 1e-9)
     if solver == "auto" and is_separable(problem):
         return np.clip(points, region.lower, region.upper), 0
-    method, projected = options.build(problem), points.copy()
-    outside = np.flatnonzero([not region.contains(point) for point in points])
-    if not len(outside):
-        return projected, 0
-    # Scale the norm so that the points are of the size of a standard normal draw.
-    lengths = [np.linalg.norm(L @ points[row]) for row in outside[:: 1 + len(outside) // 100]]
-    root = np.sqrt(problem.size) / (max(*lengths, np.linalg.norm(L @ start)) or 1.0)
-    batch = Batch(
-        np.zeros(L.shape[0]),
-        np.array([root**2]),
-        len(outside),
-        lambda i: root * (L @ points[outside[i]]),
-    )
-    solved = np.empty((len(outside), problem.size))
-    missed = solve_batch(method, batch, start, solved)
-    projected[outside] = solved
+    method, projected, missed = options.build(problem), points.copy(), 0
+    outside = np.flatnonzero([not _is_its_own_projection(region, point) for point in points])
+    lengths = np.array([np.linalg.norm(L @ (points[row] - start)) or 1.0 for row in outside])
+    # The error is measured against a batch's spread, so only points of one size may share a batch.
+    decades = np.floor(np.log10(lengths / lengths.max(initial=0)) + 0.999)
+    for decade in np.unique(decades):
+        rows = outside[decades == decade]
+        # Scale the norm so that the points are of the size of a standard normal draw.
+        root = np.sqrt(problem.size) / lengths[decades == decade].max()
+        source = partial(_as_noise, root, L, start, points, rows)
+        solved = np.empty((len(rows), problem.size))
+        missed += solve_batch(
+            method, Batch(L @ start, np.array([root**2]), len(rows), source), start, solved
+        )
+        projected[rows] = solved
     return projected, missed
+
+
+def _as_noise(
+    root: float, L: Matrix, start: Array, points: Array, rows: Array, index: int
+) -> Array:
+    return root * (L @ (points[rows[index]] - start))
+
+
+def _is_its_own_projection(region: Region, x: Array) -> bool:
+    """Whether x is in the set to within rounding, which is stricter than `Region.contains`."""
+    return region.contains(x, rtol=1e-13) and all(
+        isinstance(curve, Sphere) or curve.boundary_dim(x[part]) is None
+        for part, curve in region.curves
+    )
 
 
 def feasible_point(region: Region, near: Array) -> Array:
@@ -96,6 +113,7 @@ def feasible_point(region: Region, near: Array) -> Array:
     point = project_points(problem, near[None], "auto", point)[0][0]
     if not region.contains(point):
         raise ValueError(
-            "`constraint` is empty: no point satisfies all of its parts. Loosen or remove one."
+            "`constraint` is empty: no point was found in all of its parts. Loosen or remove one."
+            + " A ConvexSet may instead be badly scaled." * bool(region.curves)
         )
     return point

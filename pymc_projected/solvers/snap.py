@@ -21,7 +21,15 @@ def pack(region: Region) -> tuple[Any, ...]:
     C = region.rows.C
     pattern = C.indptr.astype(np.int64), C.indices.astype(np.int64), C.data
     bound_rows = C.shape[0] - (region.normals.shape[0] - region.size)
-    return (*pattern, region.rows.d, region.rows.kind, region.lower, region.upper, bound_rows)
+    padding = [(bound_rows, C.shape[0] - bound_rows - len(region.h))]
+    pointers = np.pad(region.rounding.indptr, padding, "edge").astype(np.int64)
+    rounding = (
+        pointers,
+        region.rounding.indices.astype(np.int64),
+        region.rounding.data.astype(float),
+    )
+    sides = region.rows.d, region.rows.kind, region.lower, region.upper
+    return (*pattern, *sides, bound_rows, *rounding)
 
 
 @njit(cache=True, inline="always")
@@ -32,6 +40,8 @@ def slack(rows: Any, row: int, x: Array) -> tuple[float, float]:
     for entry in range(indptr[row], indptr[row + 1]):
         term = data[entry] * x[indices[entry]]
         value, size = value + term, size + abs(term)
+    for entry in range(rows[8][row], rows[8][row + 1]):
+        size += rows[10][entry] * abs(x[rows[9][entry]])
     return d[row] - value, size
 
 
@@ -42,7 +52,7 @@ def snap(rows: Any, x: Array, tight: Mask, noise: Array) -> tuple[Mask, bool]:
     ``tight`` is the solver's active set. It omits rows that depend on those in it, so rows within
     the rounding ``noise`` of each component are added.
     """
-    indptr, indices, data, d, kind, lower, upper, bound_rows = rows
+    indptr, indices, data, d, kind, lower, upper, bound_rows = rows[:8]
     size = len(x)
     parent, pins = np.arange(size), np.full(size, np.nan)
     for row in range(len(d)):

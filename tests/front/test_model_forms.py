@@ -169,6 +169,11 @@ def test_nuts_on_logp_agrees_with_the_conjugate_step(expected):
         lambda: pm.Gamma("lam", 2, 1) ** -2,
         lambda: pm.Gamma("lam", 2, 1) + 1,
         lambda: pm.InverseGamma("lam", 2, 1),
+        lambda: pm.Gamma("lam", 2, 1) + pm.Data("floor", 0.0),
+        lambda: pm.Gamma("lam", 2, 1) ** pm.Data("power", 1.0),
+        lambda: (g := pm.Gamma("lam", 2, 1), pm.Censored("c", pm.Normal.dist(g), 0, 9, observed=1))[
+            0
+        ],
         lambda: pm.Gamma("lam", 2, 1, shape=2)[np.arange(14) % 2],
         lambda: pm.Truncated("lam", pm.Gamma.dist(2, 1), upper=5),
         lambda: (g := pm.Gamma("lam", 2, 1), pm.Normal("other", g, observed=1.0))[0],
@@ -247,6 +252,17 @@ def test_a_tall_dense_matrix_is_reduced_without_changing_the_posterior():
     assert_same_mean(
         (chain["x"] - expected["x"].mean(0)) ** 2, (expected["x"] - expected["x"].mean(0)) ** 2
     )
+
+
+@pytest.mark.parametrize("mu", [np.arange(6.0), np.arange(3.0)])
+def test_an_images_mean_may_be_flat_data_or_a_row_of_it(mu):
+    def chain(wrap):
+        with pm.Model():
+            x = pmp.ProjectedGaussian("x", wrap(mu), constraint=pmp.Nonnegative(), shape=(2, 3))
+            pm.Normal("b", pmp.forward(A, x), observed=B)
+            return run(draws=5)["x"]
+
+    np.testing.assert_allclose(chain(lambda v: pm.Data("mu", v)), chain(np.array))
 
 
 def test_replicates_broadcast():

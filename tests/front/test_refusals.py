@@ -38,6 +38,13 @@ MODELS = {
     r"noise of 'b' depends on 'x'.*weights": lambda: observe(A @ (x := prior()), sigma=1 + x[0]),
     r"'b' is Poisson.*'x'.*pm.Normal": lambda: pm.Poisson("b", prior(), observed=np.ones(6)),
     r"'b' is StudentT.*'x'": lambda: pm.StudentT("b", nu=3, mu=A @ prior(), observed=B),
+    r"'b' is Censored": lambda: pm.Censored("b", pm.Normal.dist(A @ prior()), -9, 9, observed=B),
+    r"'b' is .*Mixture": lambda: pm.NormalMixture(
+        "b", [0.9, 0.1], (A @ prior())[:, None], [1, 9], observed=B
+    ),
+    r"'b' is .*Minibatch": lambda: observe(A @ prior(), total_size=28),
+    r"prior of 'w' depends on 'x'": lambda: pm.Censored("w", pm.Normal.dist(prior()), 0, 1),
+    r"\(14, 1\), its mean \(1, 14\)": lambda: observe(A @ prior(), np.r_[np.nan, B[1:]][:, None]),
     r"Potential 'p' depends on 'x'.*constraint": lambda: pm.Potential("p", -prior().sum()),
     r"prior of 'z' depends on 'x'.*posterior_predictive": lambda: pm.Normal("z", prior()),
     r"`mu` .*free variable 'm'.*offset": lambda: prior(mu=pm.Normal("m")),

@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
 
 import pymc_projected as pmp
@@ -98,3 +99,16 @@ def test_a_component_that_is_always_zero_is_normal():
     assert table["p_at_bound"].values == pytest.approx([1, 0.5, 0], abs=0.08)
     assert (report.ok, report.unconverged, report.variables["x"].varying) == (True, 0, 2)
     assert list(report.rhat) == ["face_dim", "x"]
+
+
+def test_a_stuck_sampler_and_divergences_are_reported():
+    sample = ("chain", "draw")
+    noise = np.random.default_rng(0).normal(size=(2, 500, 1))
+    groups = {
+        "posterior": xr.Dataset({"s": (sample, np.ones((2, 500))), "x": ((*sample, "i"), noise)}),
+        "sample_stats": xr.Dataset({"diverging": (sample, np.ones((2, 500), bool))}),
+        "constant_data": xr.Dataset({"x_lower_bound": ("i", [-np.inf])}),
+    }
+    stuck, diverged = pmp.diagnose(xr.DataTree.from_dict(groups)).advice
+    assert stuck.startswith("s never moved")
+    assert "1,000 draws" in diverged

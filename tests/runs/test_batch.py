@@ -79,6 +79,15 @@ def test_a_failure_is_reported_by_index_and_the_rest_are_kept():
     )
 
 
+def test_a_batched_structure_is_refused():
+    with (
+        pm.Model() as model,
+        pytest.raises(pmp.ModelError, match="structure of 'x' comes from 'L'"),
+    ):
+        pmp.ProjectedGaussian("x", L=pm.Data("L", np.eye(2)), constraint=pmp.Nonnegative())
+        batch({"L": [np.eye(2)]}, model=model)
+
+
 def test_a_rate_that_outweighs_some_data_sets_warns_once():
     with pytest.warns(pmp.PriorScaleWarning, match="In 1 data sets, at index 1"):
         batch({"data": [10 * B, B / 1000]})
@@ -91,6 +100,13 @@ def test_a_rate_that_outweighs_some_data_sets_warns_once():
         ({"data": B}, r"has shape \(5,\)"),
         ({"data": DATA, "A": [A]}, "same number of data sets"),
         ({}, "must map"),
+        (
+            {
+                "data": xr.DataArray(DATA[:2], {"batch": [0, 1]}, ("batch", "i")),
+                "A": xr.DataArray([A, A], {"batch": [1, 0]}, ("batch", "i", "j")),
+            },
+            "'batch' labels",
+        ),
     ],
 )
 def test_bad_data_are_named(data, message):

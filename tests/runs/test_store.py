@@ -11,12 +11,14 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 
 import pymc_projected as pmp
 from pymc_projected.runs import checkpoint
+from pymc_projected.runs.fingerprint import fingerprint
 from pymc_projected.runs.runner import Runner, seed_key
 from pymc_projected.runs.store import Store
 from tests.models import run
@@ -145,12 +147,12 @@ def die_within_a_file():
 
 MOMENTS = {
     "making the store": lambda: fail_on_call(xr.Dataset, "to_zarr", 2, lambda *_: die()),
-    "making room": lambda: fail_on_call(Store, "_group", 12, lambda *_: die()),
+    "making room": lambda: fail_on_call(Store, "_group", 14, lambda *_: die()),
     "tuning": lambda: fail_on_call(Runner, "_iterate_plain", 3, lambda *_: die()),
     "sampling": lambda: fail_on_call(Runner, "_iterate_plain", 1100, lambda *_: die()),
     "writing": die_within_a_file,
     "before the checkpoint": lambda: fail_on_call(checkpoint, "save", 3, lambda *_: die()),
-    "within the checkpoint": lambda: fail_on_call(os, "fsync", 3, lambda *_: die()),
+    "within the checkpoint": lambda: fail_on_call(np, "savez", 3, lambda *_: die()),
 }
 SAFE = {
     "sampling": 1007,
@@ -243,6 +245,53 @@ def test_another_run_is_refused_and_nothing_changes(tmp_path, change, message):
     with pytest.raises(ValueError, match=message):
         store(tmp_path, 9, **change())
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("change", ["set", "inverse", "labels", "deterministic"])
+def test_the_fingerprint_sees_small_changes(change):
+    def digest(change):
+        with pm.Model(coords={"i": list("abc" if change == "labels" else "uvw")}) as model:
+            constraint = pmp.ConvexSet(lambda x: [x[1 + (change == "set")] <= 0])
+            x = pmp.ProjectedGaussian("x", constraint=constraint, dims="i")
+            tau = (
+                1 / pm.InverseGamma("g", 2, 0.125)
+                if change == "inverse"
+                else pm.Gamma("g", 2, 0.125)
+            )
+            pm.Normal("b", A @ x, tau=tau, observed=B)
+            pm.Deterministic("count", (x > 0.5 + (change == "deterministic")).sum())
+        return fingerprint(Runner(model, None, 0))
+
+    assert digest(None) == digest(None) != digest(change)
+
+
+def test_a_lost_file_is_noticed_and_the_remedy_works(whole, tmp_path):
+    store(tmp_path, 600)
+    (tmp_path / "posterior/x/c/1/0/0").unlink()
+    with pytest.raises(ValueError, match=r"lost draws of 'x' in chain 1.*chain-1.npz"):
+        store(tmp_path)
+    Store(tmp_path).checkpoint(1).unlink()
+    assert_same_run(store(tmp_path), whole)
+
+
+def test_a_stopped_store_is_summarised_by_its_finished_draws(tmp_path):
+    expected = pmp.summary(store(tmp_path, 400), "x")
+    Store(tmp_path).grow(1000)
+    stopped = xr.open_datatree(tmp_path, engine="zarr")
+    xr.testing.assert_equal(pmp.summary(stopped, "x"), expected)
+    assert (pmp.diagnose(stopped).draws, pmp.diagnose(stopped).unconverged) == (400, 0)
+
+
+def test_labels_that_zarr_cannot_hold_are_stored_as_text(tmp_path):
+    days = pd.date_range("2020-01-01", periods=2, tz="UTC")
+    with pm.Model(
+        coords={"day": days, "month": pd.period_range("2020-01", periods=2, freq="M")}
+    ) as model:
+        pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), dims=("day", "month"))
+    assert list(store(tmp_path, 2, model, chains=1).posterior["month"].values) == [
+        "2020-01",
+        "2020-02",
+    ]
 
 
 def test_an_unknown_version_and_a_foreign_folder_are_refused(tmp_path):

@@ -117,6 +117,32 @@ def test_the_reported_error_is_honest_on_an_impedance_spectrum(measured, solver)
     assert solver != "auto" or true.max() <= 0.01
 
 
+@pytest.mark.parametrize("solver", PIPELINED)
+def test_a_component_in_large_units_does_not_hide_the_error_of_the_rest(solver):
+    A, b, L = PROBLEMS["blur"]
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", tau=10, L=L, constraint=pmp.Nonnegative())
+        c = pmp.ProjectedGaussian("c", sigma=1e6, constraint=pmp.Unconstrained(), shape=1)
+        pm.Normal("b", pmp.forward(A, x) + 1e-6 * (-1) ** np.arange(576) * c, tau=1e4, observed=b)
+    found, exact = (run(model, 20, solver=name)["x"] for name in (solver, "active_set"))
+    assert np.linalg.norm(found - exact, axis=1).max() < 0.01 * spread(exact)
+
+
+def test_the_rounding_of_a_float32_operator_is_reported():
+    G = pmp.gaussian_blur(450, 3).toarray().astype("f4")
+    rough = LinearOperator(G.shape, lambda v: G @ v.astype("f4"), lambda v: G.T @ v.astype("f4"))
+    b, chains = G @ np.linspace(1000, 1001, 450), []
+    for A, solver in ((rough, "fista"), (G, "active_set")):
+        with pm.Model():
+            x = pmp.ProjectedGaussian(
+                "x", tau=1e3, L=pmp.difference(450), constraint=pmp.Nonnegative()
+            )
+            pm.Normal("b", pmp.forward(A, x), 0.01, observed=b)
+            chains.append(run(draws=8, solver=solver, max_iter=500))
+    true = np.linalg.norm(chains[0]["x"] - chains[1]["x"], axis=1) / spread(chains[1]["x"])
+    assert (true < 3 * chains[0]["solver_error"]).all()
+
+
 def test_auto_leaves_a_method_that_is_slow(caplog):
     A, b, L = phantom(pmp.gaussian_blur((24, 24), 2), 1e-5)
     with pm.Model() as model, caplog.at_level(logging.INFO, "pymc.projected"):
