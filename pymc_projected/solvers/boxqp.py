@@ -12,8 +12,14 @@ from numba import njit
 from pymc_projected.checks import Array, Mask
 
 _DEPENDENT = 1e-13
-_LAPACK_FROM = 40
+_LAPACK_FROM = 200
 _REASSOCIATE = {"reassoc", "contract"}
+
+
+@njit(cache=True, fastmath=_REASSOCIATE, inline="always")
+def _add_row(row: Array, multiple: float, total: Array) -> None:
+    for j in range(len(total)):
+        total[j] += row[j] * multiple
 
 
 @njit(cache=True, fastmath=_REASSOCIATE)
@@ -31,18 +37,18 @@ def backward_solve(factor: Array, count: int, vector: Array) -> None:
     """``vector = factor⁻ᵀ @ vector``."""
     for i in range(count - 1, -1, -1):
         value = vector[i] = vector[i] / factor[i, i]
+        row = factor[i]
         for j in range(i):
-            vector[j] -= factor[i, j] * value
+            vector[j] -= row[j] * value
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath=_REASSOCIATE)
 def _border(K: Array, factor: Array, members: Any, count: int, new: int) -> float:
     """Write the factor's next row for the variable ``new``; return its squared pivot, or 0."""
-    row = factor[count]
+    row, pivot = factor[count], K[new, new]
     for i in range(count):
         row[i] = K[new, members[i]]
     forward_solve(factor, count, row)
-    pivot = K[new, new]
     for i in range(count):
         pivot -= row[i] * row[i]
     if not pivot > _DEPENDENT * K[new, new]:
@@ -59,6 +65,25 @@ def _lapack(block: Array) -> Array:
         return np.zeros_like(block)
 
 
+@njit(cache=True, fastmath=_REASSOCIATE)
+def _small_cholesky(block: Array) -> Array:
+    """As `_lapack`, without its overhead. It stops at the first pivot that is not positive."""
+    upper = np.zeros_like(block)
+    for j in range(len(block)):
+        row = block[j, j:].copy()
+        for k in range(0, j - 3, 4):
+            a, b, c, d = upper[k, j:], upper[k + 1, j:], upper[k + 2, j:], upper[k + 3, j:]
+            a0, b0, c0, d0 = a[0], b[0], c[0], d[0]
+            for i in range(len(row)):
+                row[i] -= a0 * a[i] + b0 * b[i] + c0 * c[i] + d0 * d[i]
+        for k in range(j - j % 4, j):
+            _add_row(upper[k, j:], -upper[k, j], row)
+        if not row[0] > 0:
+            break
+        _add_row(row, row[0] ** -0.5, upper[j, j:])
+    return upper.T
+
+
 @njit(cache=True)
 def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> int:
     """Bring a factor of ``count`` variables up to date, and unfree any that is dependent."""
@@ -66,7 +91,8 @@ def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> 
     for place in range(count):
         kept += free[members[place]]
     total, waiting = np.count_nonzero(free), free.copy()
-    if 6 * (count - kept) > count or (total >= _LAPACK_FROM and 8 * (total - kept) > total):
+    # A removal costs two additions, and starting afresh is several times quicker than either.
+    if (2 * (count - kept) + total - kept) * (3 + min(total, 500) / 100) > total:
         count = 0
     for place in range(count - 1, -1, -1):
         waiting[members[place]] = False
@@ -74,12 +100,13 @@ def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> 
             _remove(factor, members, count, place)
             count -= 1
     wanted, done = np.nonzero(waiting)[0], 0
-    if count == 0 and total >= _LAPACK_FROM:
+    if count == 0 and total > 8:
         block = np.empty((total, total))
         for i in range(total):
-            for j in range(total):
-                block[i, j] = K[wanted[i], wanted[j]]
-        root = _lapack(block)
+            row = K[wanted[i]]
+            for j in range(i + 1):
+                block[i, j] = block[j, i] = row[wanted[j]]
+        root = _lapack(block) if total >= _LAPACK_FROM else _small_cholesky(block)
         while count < total and root[count, count] ** 2 > _DEPENDENT * block[count, count]:
             for j in range(count + 1):
                 factor[count, j] = root[count, j]
@@ -115,8 +142,7 @@ def _gradient(K: Array, q: Array, y: Array, gradient: Array) -> float:
         value = y[i]
         if value != 0:
             size += np.sqrt(K[i, i]) * abs(value)
-            for j in range(len(y)):
-                gradient[j] += K[i, j] * value
+            _add_row(K[i], value, gradient)
     return 2e-15 * size
 
 
@@ -171,9 +197,9 @@ def solve(
     size, (factor, members, counted) = len(y), work
     gradient, step = np.empty(size), np.empty(size)
     pivots, fewest, grace = 0, size + 1, 2
+    _gradient(K, q, y, gradient)
     while grace >= 0 and pivots < limit:
         count = counted[0] = factorise(K, free, factor, members, counted[0])
-        _gradient(K, q, y, gradient)
         _newton(factor, members, count, gradient, step)
         for i in range(count):
             y[members[i]] += step[i]
@@ -181,11 +207,15 @@ def solve(
         for j in range(size):
             if free[j]:
                 flip = not box[0][j] <= y[j] <= box[1][j]
-                y[j] = min(max(y[j], box[0][j]), box[1][j])
             else:
                 flip = _pull(box, y, gradient, j) > slop[j] + rounding * np.sqrt(K[j, j])
             free[j] ^= flip
             wrong += flip
+        for j in range(size):
+            clipped = min(max(y[j], box[0][j]), box[1][j])
+            if clipped != y[j]:
+                _add_row(K[j], clipped - y[j], gradient)
+                y[j] = clipped
         if wrong == 0:
             return pivots
         pivots, grace, fewest = pivots + 1, grace - (wrong >= fewest), min(wrong, fewest)

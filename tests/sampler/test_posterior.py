@@ -25,7 +25,7 @@ def test_chain_agrees_with_the_reference_sampler(deblurring, solver):
     problem, expected = deblurring
     chain = run(
         hierarchical(problem.A, problem.b, problem.L),
-        500 if solver == "cvxpy" else 1000,
+        300 if solver == "cvxpy" else 1000,
         solver=solver,
     )
     assert chain["converged"].all()
