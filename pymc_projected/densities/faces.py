@@ -218,7 +218,7 @@ def _walls(rays: Array) -> Array:
         f"normal cone may have more facets than the limit of {_MAX_ROWS}. {_SIMULATE}"
     )
     try:
-        walls, _ = facets(rays.T)
+        walls, _, _ = facets(rays.T)
     except ValueError as error:
         raise ValueError(problem) from error
     if len(walls) > _MAX_ROWS:

@@ -225,6 +225,8 @@ class _Runner:
     def __init__(self, node: Apply) -> None:
         self._node = node
         self._function: Any = None
+        if isinstance(node.op, Blockwise):  # or it would compile its core operation
+            node.op.prepare_node(node, None, None, "py")
 
     def __call__(self, inputs: list[Any]) -> list[Any]:
         node = self._node

@@ -146,7 +146,7 @@ def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
         if isinstance(values, xr.DataArray) and "batch" in values.dims:
             own = [dim for dim in model.named_vars_to_dims.get(name, ()) if dim in values.dims]
             values = values.transpose("batch", *own, ...)
-            expected = {"batch": labels} | {dim: model.coords[dim] for dim in own}
+            expected: dict[Any, Any] = {"batch": labels} | {dim: model.coords[dim] for dim in own}
             for dim, index in values.indexes.items():
                 if expected.get(dim) is not None and list(index) != list(expected[dim]):
                     raise ValueError(

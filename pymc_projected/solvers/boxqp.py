@@ -90,7 +90,7 @@ def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> 
     kept = 0
     for place in range(count):
         kept += free[members[place]]
-    total, waiting = np.count_nonzero(free), free.copy()
+    total, waiting = int(np.count_nonzero(free)), free.copy()
     # A removal costs two additions, and starting afresh is several times quicker than either.
     if (2 * (count - kept) + total - kept) * (3 + min(total, 500) / 100) > total:
         count = 0

@@ -103,13 +103,13 @@ def test_data_coords_prediction_and_model_comparison():
         assert "ProjectedGaussian" in model.str_repr()
 
         pm.set_data({"A": A[:9], "data": 5 * B[:9]}, coords={"row": range(9)})
+        reused, fresh = (sample(draws=20, step=s) for s in (step, pmp.PolyhedralConeGibbs()))
         predicted = pm.sample_posterior_predictive(idata, progressbar=False, random_seed=0)
         assert_mean(
             predicted.posterior_predictive["b"].values[0]
             - idata.posterior["mean"].values[0, :, :9],
             0,
         )
-        reused, fresh = (sample(draws=20, step=s) for s in (step, pmp.PolyhedralConeGibbs()))
     np.testing.assert_allclose(reused.posterior["x"], fresh.posterior["x"])
 
 
