@@ -97,7 +97,8 @@ def _by_preference(problem: Problem) -> list[str]:
         small = small or (not region.is_box and primal_coordinates(region) is not None)
     # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
-    iterative = ["coordinate", "fista"] if sparse else ["fista", "coordinate"]
+    sweeps = sparse and CoordinateSolver.objection(problem) is None
+    iterative = ["coordinate", "fista"] if sweeps else ["fista", "coordinate"]
     if small:
         return ["active_set", "cvxpy", "osqp", *iterative]
     if region.is_box:

@@ -131,3 +131,22 @@ def test_ties_are_exactly_equal(name, case):
     steps = np.diff([solution.state.x for solution in run(Options(name).build(problem), batch)])
     assert (steps == 0).any()
     assert ((steps == 0) | (steps > 1e-9)).all()
+
+
+@pytest.mark.parametrize(
+    ("constraint", "penalty", "shape", "expected"),
+    [
+        (pmp.Nonnegative(), None, (100,), "active_set"),
+        (pmp.Nonnegative(), pmp.L1(1), (24, 24), "coordinate"),
+        (pmp.Nonnegative(), pmp.TotalVariation(1), (24, 24), "fista"),
+        (pmp.Nonnegative(), pmp.TotalVariation(1), (20_000,), "active_set"),
+        (pmp.Increasing(0) & pmp.Increasing(1), None, (40, 50), "osqp"),
+        (pmp.ConvexSet(lambda x: [x >= 0]), None, (3,), "cvxpy"),
+    ],
+)
+def test_auto_chooses_as_documented(constraint, penalty, shape, expected):
+    region = constraint._region(shape)
+    if penalty:
+        region = replace(region, penalties=(penalty._matrix(shape),))
+    problem = Problem((sp.eye_array(region.size, format="csr"),), region, (shape,))
+    assert Options().candidates(problem)[0].name == expected
