@@ -12,7 +12,7 @@ from pymc_projected.checks import Array, Shape, as_array
 from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.region import Region
 from pymc_projected.front.compat import from_groups, to_groups
-from pymc_projected.front.hooks import bounds_of
+from pymc_projected.front.hooks import RUN_DIMS, bounds_of
 from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
 from pymc_projected.solvers.base import Problem
@@ -93,7 +93,7 @@ def project_posterior(
             f"`var_name` must be one of the posterior's variables {options}, got {var_name!r}."
         )
     original = groups["posterior"][var_name]
-    leading = [dim for dim in original.dims if dim in ("batch", "chain", "draw")]
+    leading = [dim for dim in original.dims if dim in RUN_DIMS]
     draws = original.transpose(*leading, ...)
     shape = draws.shape[len(leading) :] or (1,)
     region = check_constraint(constraint)._region(shape)

@@ -37,7 +37,7 @@ _REARRANGING = {
         "ScalarFromTensor",
     ),
 }
-_JOINING = {"Join", "MakeVector"}
+JOINING = {"Join", "MakeVector"}
 UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _PRODUCTS = {"Dot", "BatchedDot", "StructuredDot", "TrueDot"}
 # Linear in either of the first two inputs while the other is fixed.
@@ -66,7 +66,7 @@ def _linear_inputs(node: Apply, varying: list[int]) -> set[int]:
     accumulates = "CumOp" in names and getattr(node.op, "core_op", node.op).mode == "add"
     if sums or accumulates or names & (_REARRANGING | {"Forward", "RFFTOp", "IRFFTOp"}):
         return {0}
-    if names & _JOINING:
+    if names & JOINING:
         return {i for i in everything if "Join" not in names or node.inputs[i].type.ndim}
     if names & _BILINEAR:
         return set(varying[:1]) & {0, 1}
@@ -149,7 +149,7 @@ class AffineMap:
         if isinstance(node.op, Elemwise):
             slopes, spread = respond(np.ones(before)).astype(float), broadcasting(before, after)
             return sp.csr_array(diagonal(slopes) @ spread)
-        if names & (_REARRANGING | _JOINING) or (
+        if names & (_REARRANGING | JOINING) or (
             names & UPDATING and getattr(node.op, "set_instead_of_inc", False)
         ):
             return selection(

@@ -16,7 +16,7 @@ from pymc_projected.errors import ApproximationWarning, ModelError, PriorScaleWa
 from pymc_projected.front.graph import Derived, Values
 from pymc_projected.front.likelihood import LikelihoodTerm
 from pymc_projected.front.reader import PENALTY_REMEDY, Block, Unknown, names
-from pymc_projected.operators.algebra import Matrix, compose, diagonal
+from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.sampler import start
 from pymc_projected.sampler.gibbs import Chain, Draw, Gamma, Posterior, Weight
 from pymc_projected.sampler.propriety import is_proper
@@ -37,11 +37,8 @@ class BlockSampler:
         self._inverted = [isinstance(rv.owner.op, pm.InverseGamma) for rv in block.gammas]
         self._priors = tuple(unknown.prior for unknown in block.unknowns)
         self._region = Region.product([prior.region for prior in self._priors])
-        stops = np.cumsum([prior.region.size for prior in self._priors])
-        self._parts = [
-            slice(s - p.region.size, s) for s, p in zip(stops, self._priors, strict=True)
-        ]
-        identity = sp.eye_array(stops[-1], format="csr")
+        self._parts = spans(prior.region.size for prior in self._priors)
+        identity = sp.eye_array(self._region.size, format="csr")
         self._columns = {
             u.rv: identity[part] for u, part in zip(block.unknowns, self._parts, strict=True)
         }

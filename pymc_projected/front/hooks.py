@@ -22,6 +22,9 @@ from pymc_projected.errors import ConvergenceWarning, ModelError
 from pymc_projected.front.compat import set_group, to_groups
 from pymc_projected.front.ops import TRUNCATION
 
+RUN_DIMS = ("batch", "chain", "draw")
+"""The dims of a result that are not a variable's own."""
+
 
 @cache
 def install() -> None:
@@ -136,7 +139,7 @@ def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
 
 def bounds_of(draws: xr.DataArray, region: Region) -> dict[str, xr.DataArray]:
     """The arrays ``<name>_lower_bound`` and ``<name>_upper_bound``."""
-    dims = [dim for dim in draws.dims if dim not in ("batch", "chain", "draw")]
+    dims = [dim for dim in draws.dims if dim not in RUN_DIMS]
     coords, shape = (
         {d: draws[d].values for d in dims if d in draws.coords},
         [draws.sizes[d] for d in dims],

@@ -9,6 +9,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_projected.front.affine import JOINING, UPDATING
 from pymc_projected.front.graph import (
     Graph,
     UnknownValueError,
@@ -34,15 +35,7 @@ _OTHER: dict[str, tuple[float, ...]] = {
     **dict.fromkeys(("Solve", "SolveTriangular"), (-1, 1)),
     **{"Dot": (1, 1), "MatrixInverse": (-1,), "Cholesky": (0.5,), "CholeskySolve": (-2, 1)},
 }
-_ADDING = {
-    "Add",
-    "Sub",
-    "MakeVector",
-    "Join",
-    "IncSubtensor",
-    "AdvancedIncSubtensor",
-    "AdvancedIncSubtensor1",
-}
+_ADDING = {"Add", "Sub"} | JOINING | UPDATING
 
 
 def is_scalar(var: Variable) -> bool:

@@ -1,7 +1,8 @@
 """Arithmetic that treats dense matrices, sparse matrices and operators alike."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,6 +57,11 @@ def compact(matrix: Matrix) -> Matrix:
 def diagonal(values: Array) -> sp.csr_array:
     """The diagonal matrix of ``values``."""
     return sp.diags_array(values, format="csr")
+
+
+def spans(lengths: Iterable[int]) -> list[slice]:
+    """Where each of several pieces lies when they are laid end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
 
 
 def selection(indices: Any, size: int) -> sp.csr_array:

@@ -254,7 +254,7 @@ def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
 
 def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons: Any) -> Any:
     groups = {
-        name: labelled(model, arrays, ("batch", "chain", "draw")).transpose("chain", "draw", ...)
+        name: labelled(model, arrays, hooks.RUN_DIMS).transpose("chain", "draw", ...)
         for name, arrays in whole._asdict().items()
     }
     groups["sample_stats"]["failure"] = "batch", reasons

@@ -9,6 +9,7 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import CompoundStep
 
+from pymc_projected.checks import as_count
 from pymc_projected.errors import ModelError
 from pymc_projected.front import hooks
 from pymc_projected.front.block import Point
@@ -49,6 +50,7 @@ class Runner:
         self.gibbs: PolyhedralConeGibbs = ours[0]
         self.gibbs._refresh()
         self.others = [each for each in self.steps if each is not self.gibbs]
+        self._fresh = [other.sampling_state for other in self.others]
         self.variables = model.free_RVs + model.deterministics
         # If the Gibbs draws are all that there is to record, points are not needed.
         self.is_plain = not (self.others or model.deterministics)
@@ -93,10 +95,6 @@ class Runner:
 
     def start(self, key: Key, point: Point | None = None, iteration: int = 0) -> None:
         """Begin the chain with this key, or resume it from a saved point."""
-        if self.others:
-            self._fresh: list[Any] = getattr(self, "_fresh", None) or [
-                s.sampling_state for s in self.others
-            ]
         for number, other in enumerate(self.others):
             other.sampling_state = self._fresh[number]
             begin_chain(other, np.random.default_rng([*key, number, 0]), self.tune)
@@ -159,10 +157,5 @@ class Runner:
 
 def seed_key(random_seed: Any) -> Key:
     """The start of every chain's key."""
-    if (
-        isinstance(random_seed, bool)
-        or not isinstance(random_seed, int | np.integer)
-        or random_seed < 0
-    ):
-        raise ValueError(f"`random_seed` must be a non-negative integer, got {random_seed!r}.")
-    return tuple(np.random.SeedSequence(int(random_seed)).generate_state(4).tolist())
+    seed = as_count(random_seed, "random_seed", minimum=0)
+    return tuple(np.random.SeedSequence(seed).generate_state(4).tolist())

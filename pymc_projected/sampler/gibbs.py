@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from pymc_projected.checks import Array
+from pymc_projected.operators.algebra import spans
 from pymc_projected.sampler.prior import Prior
 from pymc_projected.sampler.randomness import Key, Stream, normals, uniforms
 from pymc_projected.solvers.base import Problem, Solver, State, Stretch
@@ -66,11 +67,7 @@ class Posterior:
             [[r.size, len(r.h), sum(D.shape[0] for D in r.penalties)] for r in regions]
         )
         owners = np.repeat(np.tile(np.arange(len(regions)), 3), sizes.T.ravel())
-        stops = np.cumsum(sizes[:, 0])
-        return [
-            (slice(s - r.size, s), owners == i)
-            for i, (s, r) in enumerate(zip(stops, regions, strict=True))
-        ]
+        return [(part, owners == i) for i, part in enumerate(spans(sizes[:, 0]))]
 
     @cached_property
     def _owned(self) -> list[tuple[int, int, float, float, Any]]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from pymc_projected.checks import Array, Mask, Shape
 from pymc_projected.constraints.region import Region
-from pymc_projected.operators.algebra import Matrix, column_squares, total
+from pymc_projected.operators.algebra import Matrix, column_squares, spans, total
 
 
 class State(NamedTuple):
@@ -79,11 +79,7 @@ class Problem:
     @cached_property
     def terms(self) -> list[tuple[Matrix, slice]]:
         """Each matrix, with the place of its rows in stacked targets and noise."""
-        stops = np.cumsum(self.heights)
-        return [
-            (matrix, slice(stop - matrix.shape[0], stop))
-            for matrix, stop in zip(self.matrices, stops, strict=True)
-        ]
+        return list(zip(self.matrices, spans(self.heights), strict=True))
 
     @cached_property
     def diagonals(self) -> Array:

@@ -13,16 +13,16 @@ from pymc_projected.checks import Array, Mask
 
 _DEPENDENT = 1e-13
 _LAPACK_FROM = 200
-_REASSOCIATE = {"reassoc", "contract"}
+REASSOCIATE = {"reassoc", "contract"}
 
 
-@njit(cache=True, fastmath=_REASSOCIATE, inline="always")
+@njit(cache=True, fastmath=REASSOCIATE, inline="always")
 def _add_row(row: Array, multiple: float, total: Array) -> None:
     for j in range(len(total)):
         total[j] += row[j] * multiple
 
 
-@njit(cache=True, fastmath=_REASSOCIATE)
+@njit(cache=True, fastmath=REASSOCIATE)
 def forward_solve(factor: Array, count: int, vector: Array) -> None:
     """``vector = factor⁻¹ @ vector``."""
     for i in range(count):
@@ -32,7 +32,7 @@ def forward_solve(factor: Array, count: int, vector: Array) -> None:
         vector[i] = (vector[i] - total) / factor[i, i]
 
 
-@njit(cache=True, fastmath=_REASSOCIATE)
+@njit(cache=True, fastmath=REASSOCIATE)
 def backward_solve(factor: Array, count: int, vector: Array) -> None:
     """``vector = factor⁻ᵀ @ vector``."""
     for i in range(count - 1, -1, -1):
@@ -42,7 +42,7 @@ def backward_solve(factor: Array, count: int, vector: Array) -> None:
             vector[j] -= row[j] * value
 
 
-@njit(cache=True, fastmath=_REASSOCIATE)
+@njit(cache=True, fastmath=REASSOCIATE)
 def _border(K: Array, factor: Array, members: Any, count: int, new: int) -> float:
     """Write the factor's next row for the variable ``new``; return its squared pivot, or 0."""
     row, pivot = factor[count], K[new, new]
@@ -65,7 +65,7 @@ def _lapack(block: Array) -> Array:
         return np.zeros_like(block)
 
 
-@njit(cache=True, fastmath=_REASSOCIATE)
+@njit(cache=True, fastmath=REASSOCIATE)
 def _small_cholesky(block: Array) -> Array:
     """As `_lapack`, without its overhead. It stops at the first pivot that is not positive."""
     upper = np.zeros_like(block)
@@ -132,7 +132,7 @@ def _remove(factor: Array, members: Any, count: int, place: int) -> None:
             factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
 
 
-@njit(cache=True, fastmath=_REASSOCIATE)
+@njit(cache=True, fastmath=REASSOCIATE)
 def _gradient(K: Array, q: Array, y: Array, gradient: Array) -> float:
     """Fill in the gradient. Its rounding is the returned number times ``√K[j, j]``."""
     size = 0.0

@@ -35,7 +35,7 @@ SOLVERS: dict[str, type[Solver]] = {
 }
 
 EXACT = 1e-9
-"""An error below this is rounding, and meets any tolerance."""
+"""With ``tol=0``, an error below this is rounding and counts as converged."""
 
 
 @dataclass(frozen=True)

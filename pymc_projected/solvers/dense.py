@@ -20,7 +20,6 @@ from pymc_projected.solvers.snap import slack, snap
 
 ROUNDS = 6
 _ROUNDING = 1e-14
-_FAST = {"reassoc", "contract"}
 _ONE = np.uint64(1)  # unsigned indices spare Numba its check for negative ones
 
 
@@ -52,7 +51,7 @@ def _row_product(indptr: Any, indices: Any, data: Array, row: int, x: Array) -> 
     return value, size
 
 
-@njit(cache=True, fastmath=_FAST)
+@njit(cache=True, fastmath=boxqp.REASSOCIATE)
 def descent(terms: Any, draw: Any, x: Array) -> tuple[Array, Array]:
     """Minus the gradient, and the size of the terms that were summed for it."""
     (indptr, indices, data, edges, _), (weights, targets, noise) = terms, draw
@@ -75,7 +74,7 @@ def descent(terms: Any, draw: Any, x: Array) -> tuple[Array, Array]:
     return total, sizes
 
 
-@njit(cache=True, fastmath=_FAST)
+@njit(cache=True, fastmath=boxqp.REASSOCIATE)
 def misfits(terms: Any, draw: Any, rows: Any, x: Array) -> Array:
     (indptr, indices, data, edges, _), targets = terms, draw[1]
     kind, sums = rows[4], np.zeros(len(draw[0]))
@@ -182,7 +181,7 @@ def primal(
     return active, misfits(terms, draw, rows, x), pivots + 1, error
 
 
-@njit(cache=True, fastmath=_FAST)
+@njit(cache=True, fastmath=boxqp.REASSOCIATE)
 def _whiten(factor: Array, rows: Any, inverse: Array, whitened: Array) -> None:
     """``C @ factor⁻ᵀ``, by way of the inverse, because C is usually sparse."""
     indptr, indices, data = rows[:3]
