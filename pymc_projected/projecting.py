@@ -16,7 +16,7 @@ from pymc_projected.front.hooks import RUN_DIMS, bounds_of
 from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.projection import feasible_point, project_points, warn_missed
+from pymc_projected.solvers.nearest import feasible_point, project_points, warn_missed
 
 
 def project(

@@ -10,7 +10,7 @@ import pytest
 import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors checks operators problems constraints densities solvers sampler
+LAYERS = """errors jit checks operators problems constraints densities solvers sampler
 front projecting reports runs"""
 PAGES = [
     page

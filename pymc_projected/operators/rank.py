@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pymc_projected.checks import Array, Mask
+from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import Matrix, diagonal, to_dense
 
 _DENSE_COLUMNS = 600
@@ -54,7 +54,7 @@ def is_incidence(matrix: sp.csr_array) -> bool:
     return bool((ties(matrix) | (np.diff(matrix.indptr) <= 1)).all())
 
 
-@njit(cache=True)
+@kernel
 def find(parent: Any, item: int) -> int:
     """The representative of an item in a union-find forest."""
     while parent[item] != item:
@@ -63,7 +63,7 @@ def find(parent: Any, item: int) -> int:
     return item
 
 
-@njit(cache=True)
+@kernel
 def _groups(indptr: Any, indices: Any, chosen: Mask, size: int) -> tuple[Any, int]:
     """Label the components that chosen incidence rows tie together; pinned ones get ``size``."""
     parent, count = np.arange(size + 1), size
@@ -79,7 +79,7 @@ def _groups(indptr: Any, indices: Any, chosen: Mask, size: int) -> tuple[Any, in
     return parent[:size], count
 
 
-@njit(cache=True)
+@kernel
 def _peel(indptr: Any, indices: Any, chosen: Mask, size: int) -> tuple[int, Mask, Mask]:
     """Remove pivots that are alone in their row or column; return their number and the rest."""
     rows, columns = chosen.copy(), np.ones(size, np.bool_)

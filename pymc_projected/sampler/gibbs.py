@@ -57,6 +57,11 @@ class Posterior:
     gammas: tuple[Gamma, ...]
     priors: tuple[Prior, ...]
 
+    @property
+    def widths(self) -> tuple[int, int]:
+        """How many normal and uniform numbers a draw takes."""
+        return len(self.targets), len(self.gammas)
+
     @cached_property
     def places(self) -> list[tuple[slice, Any]]:
         """Where each variable lies in x, and in the joint active mask."""
@@ -211,7 +216,7 @@ class Chain:
         problem, last = posterior.problem, self._schedule
         if self.solver is None or self.solver.problem is not problem:
             self.solver = self.options.build(problem)
-        if last is None or len(last.posterior.gammas) != len(posterior.gammas):
+        if last is None or last.posterior.widths != posterior.widths:
             self._streams = (
                 normals(self.key, len(posterior.targets)),
                 uniforms(self.key, len(posterior.gammas)),

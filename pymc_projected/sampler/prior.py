@@ -15,7 +15,7 @@ from pymc_projected.operators.rank import null_space
 from pymc_projected.operators.structure import Structure
 from pymc_projected.solvers.base import Problem, Solver
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.projection import (
+from pymc_projected.solvers.nearest import (
     Batch,
     feasible_point,
     is_separable,

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from pymc_projected.operators.algebra import compose, diagonal, to_dense, total
 from pymc_projected.sampler.gibbs import Posterior
-from pymc_projected.solvers.spectrum import extremes
+from pymc_projected.solvers.lanes.spectrum import extremes
 
 _DENSE_ENTRIES = 5_000_000
 

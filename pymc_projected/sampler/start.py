@@ -13,7 +13,7 @@ from pymc_projected.checks import Array
 from pymc_projected.sampler.gibbs import Chain, Gamma, Posterior, Weight
 from pymc_projected.solvers.base import Solver, State
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.pipeline import PipelinedSolver
+from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
 
 _LONGEST = 30
 

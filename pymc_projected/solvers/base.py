@@ -12,13 +12,16 @@ solver work ahead of the draw that it was asked for.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_projected.checks import Array, Mask, Shape
+from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import Matrix, column_squares, spans, total
+
+EXACT = 1e-9
+"""With ``tol=0``, an error below this is rounding and counts as converged."""
 
 
 class State(NamedTuple):
@@ -54,7 +57,7 @@ class Solutions(NamedTuple):
     active: Mask
     misfits: Array
     weights: Array
-    iterations: Any
+    iterations: Indices
     error: Array
 
 
@@ -71,8 +74,12 @@ class Problem:
         """The number of unknowns."""
         return self.region.size
 
+    def __post_init__(self) -> None:
+        if (widths := {matrix.shape[1] for matrix in self.matrices}) != {self.size}:
+            raise ValueError(f"The matrices have {widths} columns, for {self.size} unknowns.")
+
     @cached_property
-    def heights(self) -> Any:
+    def heights(self) -> Indices:
         """The number of rows of each term."""
         return np.array([matrix.shape[0] for matrix in self.matrices])
 
@@ -85,6 +92,24 @@ class Problem:
     def diagonals(self) -> Array:
         """The diagonal of each ``M_tᵀ M_t``, one term to a row."""
         return np.array([column_squares(matrix) for matrix in self.matrices])
+
+    def curvatures(self, weights: Array) -> Array:
+        """The Hessian's diagonal. A component that only the set determines gets a typical one."""
+        curvatures = weights[: len(self.matrices)] @ self.diagonals
+        return np.where(curvatures > 0, curvatures, curvatures.mean() or 1)
+
+    def check_sizes(self, x: Array, weights: Array, targets: Array, noise: Array) -> None:
+        """Kernels do not check their indices, so no draw reaches one without passing here."""
+        if (found := (len(x), len(weights), len(targets), len(noise))) != self._sizes:
+            raise ValueError(
+                f"A draw's x, weights, targets and noise have the lengths {found}, but its "
+                f"problem needs {self._sizes}."
+            )
+
+    @cached_property
+    def _sizes(self) -> tuple[int, ...]:
+        height = int(self.heights.sum())
+        return self.size, len(self.matrices) + len(self.region.penalties), height, height
 
     def apply(self, x: Array) -> Array:
         """The stacked products ``M_t x``."""
@@ -155,7 +180,7 @@ class Solver(ABC):
         """`Problem.state`, rounded as this solver's draws are, so that a resumed chain repeats."""
         return self.problem.state(x, targets)
 
-    def draw_stretch(self, stretch: Stretch, targets: Array, previous: State) -> Solutions | None:
+    def draw_stretch(self, draws: Stretch, targets: Array, previous: State) -> Solutions | None:
         """As many of the draws as succeed in a row, if `takes_stretches`."""
         return None
 

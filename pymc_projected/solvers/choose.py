@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from pymc_projected.checks import Array, as_array, as_count, check_choice
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import stored_entries
-from pymc_projected.solvers import chain
-from pymc_projected.solvers.active_set import ActiveSetSolver, primal_coordinates
+from pymc_projected.solvers.adapters.via_cvxpy import CvxpySolver
+from pymc_projected.solvers.adapters.via_osqp import OsqpSolver
 from pymc_projected.solvers.base import (
+    EXACT,
     Problem,
     Schedule,
     Solution,
@@ -21,11 +22,11 @@ from pymc_projected.solvers.base import (
     State,
     Stretch,
 )
-from pymc_projected.solvers.coordinate import CoordinateSolver
-from pymc_projected.solvers.fista import FistaSolver
-from pymc_projected.solvers.pipeline import DEFAULT_MAX_ITER, PipelinedSolver
-from pymc_projected.solvers.via_cvxpy import CvxpySolver
-from pymc_projected.solvers.via_osqp import OsqpSolver
+from pymc_projected.solvers.exact import sequence
+from pymc_projected.solvers.exact.active_set import ActiveSetSolver, primal_coordinates
+from pymc_projected.solvers.lanes.coordinate import CoordinateSolver
+from pymc_projected.solvers.lanes.fista import FistaSolver
+from pymc_projected.solvers.lanes.pipeline import DEFAULT_MAX_ITER, PipelinedSolver
 
 _log = logging.getLogger("pymc.projected")
 
@@ -33,9 +34,6 @@ SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver
     for solver in (ActiveSetSolver, CoordinateSolver, FistaSolver, OsqpSolver, CvxpySolver)
 }
-
-EXACT = 1e-9
-"""With ``tol=0``, an error below this is rounding and counts as converged."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ def _by_preference(problem: Problem) -> list[str]:
     if region.is_box and not region.penalties:
         small = size <= 400
     else:
-        small = (size <= 300 and len(region.rows.d) <= 900) or bool(chain.bandwidth(problem))
+        small = (size <= 300 and len(region.rows.d) <= 900) or bool(sequence.bandwidth(problem))
         small = small or (not region.is_box and primal_coordinates(region) is not None)
     # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
@@ -163,8 +161,8 @@ class _Fallback(Solver):
     def describe(self, x: Array, targets: Array) -> State:
         return self._get(self._candidates[0]).describe(x, targets)
 
-    def draw_stretch(self, stretch: Stretch, targets: Array, previous: State) -> Solutions | None:
-        return self._get(self._candidates[0]).draw_stretch(stretch, targets, previous)
+    def draw_stretch(self, draws: Stretch, targets: Array, previous: State) -> Solutions | None:
+        return self._get(self._candidates[0]).draw_stretch(draws, targets, previous)
 
     def forget(self) -> None:
         first = self._candidates[0]

@@ -1,11 +1,10 @@
 """Put a solution exactly on its face: bounds met, ties equal and zeros 0.0."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Indices, Mask
 from pymc_projected.constraints.region import (
     ACTIVE_RTOL,
     EQUALITY,
@@ -13,47 +12,78 @@ from pymc_projected.constraints.region import (
     INEQUALITY,
     Region,
 )
+from pymc_projected.jit import kernel
 from pymc_projected.operators.rank import find
 
+ROUNDING = 1e-14
+"""A sum is trusted to this fraction of the size of its terms."""
 
-def pack(region: Region) -> tuple[Any, ...]:
+
+class PackedRows(NamedTuple):
+    """`Region.rows` and `Region.rounding` in CSR arrays. The first ``bound_rows`` are bounds."""
+
+    indptr: Indices
+    indices: Indices
+    data: Array
+    d: Array
+    kind: Indices
+    lower: Array
+    upper: Array
+    bound_rows: int
+    rounding_indptr: Indices
+    rounding_indices: Indices
+    rounding_data: Array
+
+
+def pack(region: Region) -> PackedRows:
     """The region's rows and bounds, as the kernels take them."""
-    C = region.rows.C
-    pattern = C.indptr.astype(np.int64), C.indices.astype(np.int64), C.data
+    C, rounding = region.rows.C, region.rounding
     bound_rows = C.shape[0] - (region.normals.shape[0] - region.size)
     padding = [(bound_rows, C.shape[0] - bound_rows - len(region.h))]
-    pointers = np.pad(region.rounding.indptr, padding, "edge").astype(np.int64)
-    rounding = (
-        pointers,
-        region.rounding.indices.astype(np.int64),
-        region.rounding.data.astype(float),
+    return PackedRows(
+        C.indptr.astype(np.int64),
+        C.indices.astype(np.int64),
+        C.data,
+        region.rows.d,
+        region.rows.kind,
+        region.lower,
+        region.upper,
+        bound_rows,
+        np.pad(rounding.indptr, padding, "edge").astype(np.int64),
+        rounding.indices.astype(np.int64),
+        rounding.data.astype(float),
     )
-    sides = region.rows.d, region.rows.kind, region.lower, region.upper
-    return (*pattern, *sides, bound_rows, *rounding)
 
 
-@njit(cache=True, inline="always")
-def slack(rows: Any, row: int, x: Array) -> tuple[float, float]:
+@kernel(inline="always")
+def slack(rows: PackedRows, row: int, x: Array) -> tuple[float, float]:
     """``d - C @ x`` for one row, and the size of its terms."""
-    indptr, indices, data, d = rows[:4]
-    value, size = 0.0, abs(d[row])
-    for entry in range(indptr[row], indptr[row + 1]):
-        term = data[entry] * x[indices[entry]]
+    value, size = 0.0, abs(rows.d[row])
+    for entry in range(rows.indptr[row], rows.indptr[row + 1]):
+        term = rows.data[entry] * x[rows.indices[entry]]
         value, size = value + term, size + abs(term)
-    for entry in range(rows[8][row], rows[8][row + 1]):
-        size += rows[10][entry] * abs(x[rows[9][entry]])
-    return d[row] - value, size
+    for entry in range(rows.rounding_indptr[row], rows.rounding_indptr[row + 1]):
+        size += rows.rounding_data[entry] * abs(x[rows.rounding_indices[entry]])
+    return rows.d[row] - value, size
 
 
-@njit(cache=True)
-def snap(rows: Any, x: Array, tight: Mask, noise: Array) -> tuple[Mask, bool]:
-    """Snap x in place; return `Region.active`, and whether x is feasible and on the face.
+@kernel
+def noise_level(sizes: Array, curvatures: Array, coupled: bool) -> Array:
+    """The rounding in each component. Rows carry the largest to every component."""
+    noise, largest = np.zeros(len(sizes)), 0.0
+    for i in range(len(sizes)):
+        if curvatures[i] > 0:
+            largest = max(largest, sizes[i] / np.sqrt(curvatures[i]))
+    for i in range(len(sizes)):
+        if curvatures[i] > 0:
+            size = largest * np.sqrt(curvatures[i]) if coupled else sizes[i]
+            noise[i] = ROUNDING * size / curvatures[i]
+    return noise
 
-    ``tight`` is the solver's active set. It omits rows that depend on those in it, so rows within
-    the rounding ``noise`` of each component are added.
-    """
-    indptr, indices, data, d, kind, lower, upper, bound_rows = rows[:8]
-    size = len(x)
+
+@kernel
+def _pin_and_tie(rows: PackedRows, x: Array, tight: Mask, noise: Array) -> None:
+    indptr, indices, data, d, size = rows.indptr, rows.indices, rows.data, rows.d, len(x)
     parent, pins = np.arange(size), np.full(size, np.nan)
     for row in range(len(d)):
         first, length = indptr[row], indptr[row + 1] - indptr[row]
@@ -67,24 +97,47 @@ def snap(rows: Any, x: Array, tight: Mask, noise: Array) -> tuple[Mask, bool]:
                 else:
                     pins[i] = d[row] / data[first]
     for i in range(size):
-        value = 0.0 if abs(x[i]) <= noise[i] else x[i]
         if not np.isnan(pins[i]):
             pins[find(parent, i)] = pins[i]
-        x[i] = value
-    active = np.empty(size + len(d) - bound_rows, np.bool_)
+        x[i] = 0.0 if abs(x[i]) <= noise[i] else x[i]
     for i in range(size):
         root = find(parent, i)
-        x[i] = min(max(x[root] if np.isnan(pins[root]) else pins[root], lower[i]), upper[i]) + 0.0
-        active[i] = x[i] == lower[i] or x[i] == upper[i]
+        value = x[root] if np.isnan(pins[root]) else pins[root]
+        x[i] = min(max(value, rows.lower[i]), rows.upper[i]) + 0.0
+
+
+@kernel
+def snap(
+    rows: PackedRows, x: Array, tight: Mask, noise: Array, curvatures: Array
+) -> tuple[Mask, float]:
+    """Snap x in place; return `Region.active`, and the error that x's face adds.
+
+    ``tight`` is the solver's active set. It omits rows that depend on those in it, so rows within
+    the rounding ``noise`` of each component are added. The error is how far x moved or still misses
+    a row, with each component in units of ``curvatures ** -0.5``. It is infinite if x is
+    infeasible or off the face.
+    """
+    size, before, squares = len(x), x.copy(), 0.0
+    _pin_and_tie(rows, x, tight, noise)
+    active = np.empty(size + len(rows.d) - rows.bound_rows, np.bool_)
+    for i in range(size):
+        active[i] = x[i] == rows.lower[i] or x[i] == rows.upper[i]
+        squares += curvatures[i] * (x[i] - before[i]) ** 2
     sound = bool(np.isfinite(x).all())
-    for row in range(bound_rows, len(d)):
+    for row in range(rows.bound_rows, len(rows.d)):
         gap, terms = slack(rows, row, x)
-        if kind[row] == INEQUALITY:
+        kind = rows.kind[row]
+        if kind == INEQUALITY:
             on = gap <= ACTIVE_RTOL * terms
             sound &= gap >= -FEASIBLE_RTOL * terms
         else:
-            on = abs(gap) <= (FEASIBLE_RTOL * terms if kind[row] == EQUALITY else 0.0)
-            sound &= on or kind[row] != EQUALITY
-        active[size + row - bound_rows] = on
+            on = abs(gap) <= (FEASIBLE_RTOL * terms if kind == EQUALITY else 0.0)
+            sound &= on or kind != EQUALITY
+        active[size + row - rows.bound_rows] = on
         sound &= on or not tight[row]
-    return active, sound
+        if gap != 0 and (kind == EQUALITY or tight[row] or (kind == INEQUALITY and gap < 0)):
+            reach = 0.0
+            for entry in range(rows.indptr[row], rows.indptr[row + 1]):
+                reach += rows.data[entry] ** 2 / curvatures[rows.indices[entry]]
+            squares += gap**2 / reach
+    return active, np.sqrt(squares / size) if sound else np.inf

@@ -14,12 +14,12 @@ from scipy.sparse.linalg import LinearOperator
 
 import pymc_projected as pmp
 from pymc_projected.sampler.randomness import normals
-from pymc_projected.solvers import sweeps
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.coordinate import CoordinateSolver
-from pymc_projected.solvers.panels import WIDTH, build_panels
-from pymc_projected.solvers.projection import Batch
+from pymc_projected.solvers.lanes import sweeps
+from pymc_projected.solvers.lanes.coordinate import CoordinateSolver
+from pymc_projected.solvers.lanes.panels import WIDTH, build_panels
+from pymc_projected.solvers.nearest import Batch
 from tests.models import hierarchical, run
 
 PIPELINED = ["coordinate", "fista"]

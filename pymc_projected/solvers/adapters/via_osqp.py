@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from pymc_projected.checks import Array
 from pymc_projected.operators.algebra import total
+from pymc_projected.solvers.adapters.polish import PolishedSolver, Scaled
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.polish import PolishedSolver, Scaled
 
 
 class OsqpSolver(PolishedSolver):

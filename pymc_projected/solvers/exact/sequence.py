@@ -6,22 +6,52 @@ collide. The edge from i to i + 1 has a multiplier in ``[low, high]``, which is 
 increasing sequence and ``[-strength, strength]`` for total variation.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
-from pymc_projected.operators.algebra import is_explicit
+from pymc_projected.jit import kernel
+from pymc_projected.operators.algebra import Matrix, is_explicit
 from pymc_projected.operators.rank import ties
-from pymc_projected.solvers import dense
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.snap import snap
+from pymc_projected.solvers.exact.terms import (
+    ROUNDS,
+    Inputs,
+    Outcome,
+    Terms,
+    hessian,
+    length_of,
+    misfits,
+    move,
+)
+from pymc_projected.solvers.exact.terms import descent as descent_of
+from pymc_projected.solvers.snap import PackedRows, noise_level, snap
 
 _MOST_WORK = 10**9
 _BOLD_ROUNDS = 10
+
+
+class Banded(NamedTuple):
+    """The Gram matrices and the work space are in `bands_of` form, with the `edge_limits`."""
+
+    terms: Terms
+    rows: PackedRows
+    hessian: Array
+    factor: Array
+    low: float
+    high: float
+
+
+class Limits(NamedTuple):
+    """The range of an edge's multiplier, and the bounds on x."""
+
+    low: float
+    high: float
+    lower: float
+    upper: float
 
 
 def edge_limits(region: Region) -> tuple[float, float] | None:
@@ -55,14 +85,14 @@ def bandwidth(problem: Problem) -> int | None:
     return width if problem.size * width**2 <= _MOST_WORK else None
 
 
-def bands_of(gram: Any, width: int) -> Array:
+def bands_of(gram: Matrix, width: int) -> Array:
     """``bands[i, d] = gram[i, i + d]``."""
     entries, bands = sp.triu(sp.coo_array(gram), format="coo"), np.zeros((gram.shape[0], width))
     bands[entries.row, entries.col - entries.row] = entries.data
     return bands
 
 
-@njit(cache=True)
+@kernel
 def proximal(v: Array, steps: Array, low: float, high: float) -> None:
     """The exact proximal step in place, for finite limits, by Johnson's dynamic programme.
 
@@ -92,7 +122,7 @@ def proximal(v: Array, steps: Array, low: float, high: float) -> None:
         value = v[i] = min(max(value, floors[i]), max(ceilings[i], floors[i]))
 
 
-@njit(cache=True)
+@kernel
 def _descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> None:
     """``first - H @ (x - origin)``."""
     size, width = H.shape
@@ -104,9 +134,9 @@ def _descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> 
             out[i + d] -= H[i, d] * (x[i] - origin[i])
 
 
-@njit(cache=True)
+@kernel
 def _newton(
-    H: Array, K: Array, descent: Array, x: Array, signs: Any, limits: Any, step: Array
+    H: Array, K: Array, descent: Array, x: Array, signs: Indices, limits: Limits, step: Array
 ) -> bool:
     """The step to the minimiser on the face, by a banded LDLᵀ; False if that is singular."""
     (size, width), (low, high, lower, upper) = H.shape, limits
@@ -142,8 +172,8 @@ def _newton(
     return True
 
 
-@njit(cache=True)
-def _move(x: Array, step: Array, signs: Any, lower: float, upper: float, bold: bool) -> bool:
+@kernel
+def _move(x: Array, step: Array, signs: Indices, lower: float, upper: float, bold: bool) -> bool:
     """Take the step and merge what collides; return whether anything did.
 
     A bold move goes all the way. A careful one stops at the first collision, and so descends.
@@ -174,9 +204,9 @@ def _move(x: Array, step: Array, signs: Any, lower: float, upper: float, bold: b
     return collided
 
 
-@njit(cache=True)
+@kernel
 def _release(
-    x: Array, descent: Array, steps: Array, limits: Any, signs: Any, noise: Array, z: Array
+    x: Array, descent: Array, steps: Array, limits: Limits, signs: Indices, noise: Array, z: Array
 ) -> bool:
     """Put a proximal step in z and its face in ``signs``; return whether that leaves x's face."""
     low, high, lower, upper = limits
@@ -197,21 +227,55 @@ def _release(
     return changed and moved
 
 
-@njit(cache=True)
-def solve(
-    terms: Any,
-    rows: Any,
-    diagonals: Array,
-    scratch: Any,
-    edge: Any,
-    draw: Any,
-    x: Array,
-    limit: int,
-) -> tuple[Mask, Array, int, float]:
-    """As `dense.primal`, with the Gram matrices in `bands_of` form."""
-    H, size = dense.hessian(terms[4], draw[0], scratch[0]), len(x)
-    strength = draw[0][-1] if len(draw[0]) > len(diagonals) else 0.0
-    limits = (edge[0] - strength, edge[1] + strength, rows[5][0], rows[6][0])
+@kernel
+def _is_sure(x: Array, descent: Array, slop: Array, limits: Limits) -> bool:
+    """Whether the face would still be optimal if each entry of the gradient were off by its slop.
+
+    An edge's multiplier is the sum of the descent so far. Along a segment at a bound, the bound's
+    own multipliers can only add to it or only take from it.
+    """
+    least = most = 0.0
+    for i in range(len(x)):
+        least, most = least + descent[i] - slop[i], most + descent[i] + slop[i]
+        jump = x[i] - x[i + 1] if i < len(x) - 1 else 0.0
+        ends = jump != 0 or i == len(x) - 1
+        known = limits.high if jump > 0 else limits.low if jump < 0 else 0.0
+        if x[i] == limits.lower:
+            sure = x[i] == limits.upper or most <= (known if ends else limits.high)
+        elif x[i] == limits.upper:
+            sure = least >= (known if ends else limits.low)
+        else:
+            sure = ends or (limits.low <= least and most <= limits.high)
+        if not sure:
+            return False
+        if ends:
+            least = most = known
+        elif x[i] == limits.lower:
+            most = max(most, limits.low)
+        elif x[i] == limits.upper:
+            least = min(least, limits.high)
+    return True
+
+
+@kernel
+def _hidden_error(H: Array, K: Array, slop: Array, curvatures: Array) -> float:
+    """How far a gradient of the size of the slop would move x, were nothing held."""
+    size, step = len(slop), np.empty(len(slop))
+    # Irregular signs have a share in every mode, and even ones in the smooth modes.
+    force = slop * (1 + np.sign(np.sin(np.arange(size) ** 2.0)))
+    nothing = Limits(0.0, 0.0, -np.inf, np.inf)
+    if not _newton(H, K, force, np.zeros(size), np.ones(size - 1, np.int64), nothing, step):
+        return np.inf
+    return length_of(step, curvatures)
+
+
+@kernel
+def solve(fixed: Banded, inputs: Inputs, x: Array, limit: int) -> Outcome:
+    """Move x to the minimiser, in at most ``limit`` Newton steps."""
+    terms, rows, size = fixed.terms, fixed.rows, len(x)
+    H = hessian(terms, inputs.weights, fixed.hessian)
+    strength = inputs.weights[-1] if len(inputs.weights) > len(terms.grams) else 0.0
+    limits = Limits(fixed.low - strength, fixed.high + strength, rows.lower[0], rows.upper[0])
     curvatures, steps = H[:, 0].copy(), H[:, 0].copy()
     for d in range(1, H.shape[1]):
         for i in range(size - d):
@@ -219,9 +283,9 @@ def solve(
     steps, signs = 1 / steps, np.zeros(size - 1, np.int64)
     descent, step, z = np.empty(size), np.empty(size), np.empty(size)
     pivots, error = 0, np.inf
-    for attempt in range(dense.ROUNDS):
-        (first, sizes), origin = dense.descent(terms, draw, x), x.copy()
-        noise = dense.noise_level(sizes, curvatures, True)
+    for attempt in range(ROUNDS):
+        (first, sizes), origin = descent_of(terms, inputs, x), x.copy()
+        noise = noise_level(sizes, curvatures, True)
         for release in range(limit):
             _descent_at(H, origin, first, x, descent)
             if not _release(x, descent, steps, limits, signs, noise, z) and release:
@@ -229,19 +293,17 @@ def solve(
             x[:], collided = z, True
             while collided and pivots < limit:
                 _descent_at(H, origin, first, x, descent)
-                pivots += 1 if _newton(H, scratch[1], descent, x, signs, limits, step) else limit
+                pivots += 1 if _newton(H, fixed.factor, descent, x, signs, limits, step) else limit
                 collided = pivots < limit and _move(
-                    x, step, signs, limits[2], limits[3], release < _BOLD_ROUNDS
+                    x, step, signs, limits.lower, limits.upper, release < _BOLD_ROUNDS
                 )
             if pivots >= limit:
                 break
-        error, settled = dense.move(origin, x - origin, curvatures)
+        error, settled = move(origin, x - origin, curvatures)
         if pivots >= limit or (settled and attempt):
             break
-    active, sound = snap(rows, x, np.zeros(len(rows[3]), np.bool_), noise)
-    return (
-        active,
-        dense.misfits(terms, draw, rows, x),
-        pivots,
-        error if sound and pivots < limit else np.inf,
-    )
+    if pivots < limit and not _is_sure(x, descent, 1e-15 * sizes, limits):
+        error += _hidden_error(H, fixed.factor, noise / steps, curvatures)
+    active, off = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
+    error = error + off if pivots < limit else np.inf
+    return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)

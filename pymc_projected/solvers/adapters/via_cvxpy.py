@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import EQUALITY, INEQUALITY
-from pymc_projected.solvers.polish import PolishedSolver, Scaled
+from pymc_projected.solvers.adapters.polish import PolishedSolver, Scaled
 
 
 class CvxpySolver(PolishedSolver):

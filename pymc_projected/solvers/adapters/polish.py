@@ -11,9 +11,10 @@ from pymc_projected.checks import Array, Mask
 from pymc_projected.operators.algebra import diagonal, is_explicit, to_sparse, total
 from pymc_projected.solvers import snap
 from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
-from pymc_projected.solvers.dense import noise_level
+from pymc_projected.solvers.exact.terms import length_of
 
 MAX_HESSIAN_ENTRIES = 30_000_000
+MAX_SIZE = 200_000
 _ROUNDS = 40
 # Keeps the system regular when tight rows are dependent. Refinement removes its effect on x.
 _REGULARISER = 1e-12
@@ -48,6 +49,8 @@ class PolishedSolver(Solver):
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
+        if problem.size > MAX_SIZE:
+            return f"x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
         entries = hessian_entries(problem)
         if entries > MAX_HESSIAN_ENTRIES:
             return (
@@ -67,7 +70,7 @@ class PolishedSolver(Solver):
         """Keep the Hessian's diagonal near 1, and return the weights that go with `grams`."""
         if self._unit_weights is None or abs(np.log(weights / self._unit_weights)).max() > 5:
             self._unit_weights = weights.copy()
-            self._scale = (weights @ self.problem.diagonals) ** -0.5
+            self._scale = self.problem.curvatures(weights) ** -0.5
             self.factors = [
                 np.sqrt(weight) * to_sparse(matrix) @ diagonal(self._scale)
                 for weight, matrix in zip(weights, self.problem.matrices, strict=True)
@@ -83,6 +86,7 @@ class PolishedSolver(Solver):
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
         problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
         weights = schedule.weights(index, previous)
+        problem.check_sizes(previous.x, weights, schedule.targets, schedule.noise(index))
         relative, row_weights = (
             self._rescale(weights[:terms]),
             np.repeat(weights[:terms], problem.heights),
@@ -131,19 +135,17 @@ class PolishedSolver(Solver):
             wrong = np.where(
                 tight, abs(y - np.clip(y, low, high)), np.where(y <= low, excess, -excess)
             )
-            flips = wrong > np.where(tight, 1e-11 * sizes.max(), rounding)
+            flips = wrong > np.where(tight, 1e-13 * sizes.max(), rounding)
             if not flips.any():
-                x, noise = self._scale * u, self._scale * noise_level(sizes, H.diagonal(), True)
-                sound = snap.snap(self._rows, x, tight, noise)[1]
-                distance = np.linalg.norm(self._scale * step) + np.linalg.norm(x - self._scale * u)
-                return x, float(distance / self._spread(H.diagonal())) if sound else np.inf
+                x, curvatures = self._scale * u, H.diagonal() / self._scale**2
+                noise = self._scale * snap.noise_level(sizes, H.diagonal(), True)
+                change = abs(step) + abs(_hidden_step(H, C, tight, y, limits, sizes.max()))
+                off = snap.snap(self._rows, x, tight, noise, curvatures)[1]
+                return x, length_of(self._scale * change, curvatures) + off
             if flips.sum() >= fewest:  # exchanging all at once can cycle
                 flips &= wrong >= 0.9 * wrong[flips].max()
             fewest, tight, y = min(fewest, flips.sum()), tight ^ flips, np.clip(y, low, high)
         return self._scale * u, np.inf
-
-    def _spread(self, curvatures: Array | float) -> float:
-        return float(np.sqrt((self._scale**2 / curvatures).sum()))
 
     def _settle(
         self, u: Array, y: Array, limits: list[Array], accuracy: float
@@ -171,10 +173,26 @@ class PolishedSolver(Solver):
                 x += along(part, push) if push.any() else 0
         except RuntimeError:
             return x, np.inf
-        sound = snap.snap(self._rows, x, tight, 1e-14 * abs(u).max() * self._scale)[1]
-        distance = np.linalg.norm(x - self._scale * u) / self._spread(1.0)
-        error = distance + accuracy / np.sqrt(len(u))
+        curvatures, noise = self._scale**-2, 1e-14 * abs(u).max() * self._scale
+        sound = snap.snap(self._rows, x, tight, noise, curvatures)[1] < np.inf
+        error = length_of(x - self._scale * u, curvatures) + accuracy / np.sqrt(len(u))
         return x, float(error) if sound and region.contains(x) else np.inf
+
+
+def _hidden_step(
+    H: sp.csr_array, C: sp.csr_array, tight: Mask, y: Array, limits: list[Array], size: float
+) -> Array:
+    """How far u could move if the rows whose multipliers are within rounding of a limit let go."""
+    low, high = limits
+    excess = np.maximum(low - y, y - high) + 1e-15 * size
+    doubtful, step = tight & (excess > 0), np.zeros(H.shape[0])
+    if doubtful.any():
+        force = C.T @ np.where(doubtful, np.where(y - low < high - y, -excess, excess), 0)
+        try:
+            _solve_on_face(H, force, C, 0 * y, tight & ~doubtful, step, 0 * y)
+        except RuntimeError:
+            step[:] = np.inf
+    return step
 
 
 def _solve_on_face(

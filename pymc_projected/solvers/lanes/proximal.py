@@ -4,8 +4,9 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
-from pymc_projected.solvers import chain, variation
-from pymc_projected.solvers.simd import LANES
+from pymc_projected.solvers.exact import sequence
+from pymc_projected.solvers.lanes import variation
+from pymc_projected.solvers.lanes.simd import LANES
 
 _SWEEPS = 6
 
@@ -25,10 +26,10 @@ class Proximal:
                 self._sparse.append((number, slice(D.indices.min(), D.indices.max() + 1)))
         pairs = np.concatenate(edges)
         # Clipping after the unbounded step is exact only if the bounds are the same everywhere.
-        self._is_chain = chain.edge_limits(region) is not None
+        self._is_sequence = sequence.edge_limits(region) is not None
         # Alternate edges share no pixel, so the processor can overlap their updates.
         self._edges = np.concatenate([pairs[::2], pairs[1::2]]).astype(np.uint32)
-        self._iterative = len(pairs) > 0 and not self._is_chain
+        self._iterative = len(pairs) > 0 and not self._is_sequence
         self._flows = np.zeros((len(pairs) * self._iterative, LANES))
 
     def shrink(self, v: Array, steps: Array, strengths: Array) -> None:
@@ -36,10 +37,10 @@ class Proximal:
         for number, part in self._sparse:
             threshold = steps[part] * strengths[number]
             v[part] -= np.clip(v[part], -threshold, threshold)
-        if self._is_chain:
+        if self._is_sequence:
             lanes, lane_steps = v.T.copy(), steps.T.copy()
             for lane, strength in enumerate(strengths[0]):
-                chain.proximal(lanes[lane], lane_steps[lane], -strength, strength)
+                sequence.proximal(lanes[lane], lane_steps[lane], -strength, strength)
             v[:] = lanes.T
         elif self._iterative:
             variation.relax_flows(

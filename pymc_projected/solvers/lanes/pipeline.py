@@ -11,9 +11,10 @@ from abc import abstractmethod
 import numpy as np
 
 from pymc_projected.checks import Array
+from pymc_projected.jit import is_disabled
 from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
-from pymc_projected.solvers.convergence import Audit, Momentum
-from pymc_projected.solvers.spectrum import Spectrum
+from pymc_projected.solvers.lanes.convergence import Audit, Momentum
+from pymc_projected.solvers.lanes.spectrum import Spectrum
 
 DEFAULT_MAX_ITER = 20_000
 _LONGEST_WINDOW = 200
@@ -39,6 +40,10 @@ class PipelinedSolver(Solver):
         self._schedule: Schedule | None = None
         self._since_estimate = 0
         self.forget()
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        return "its vector kernels need NUMBA_DISABLE_JIT to be unset" if is_disabled() else None
 
     @abstractmethod
     def _estimate(self, weights: Array) -> Spectrum:
@@ -80,6 +85,9 @@ class PipelinedSolver(Solver):
         self._audit = Audit()
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        if schedule is not self._schedule:
+            weights, targets = schedule.weights(index, previous), schedule.targets
+            self.problem.check_sizes(previous.x, weights, targets, targets)
         if index != self._next:
             self._fill(schedule, index, previous)
         elif schedule is not self._schedule:
@@ -97,7 +105,7 @@ class PipelinedSolver(Solver):
             self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), error
         )
         self.weights[lane] = schedule.weights(index + self.width, self._states[lane - 1])
-        self._load(lane, schedule.noise(index + self.width))
+        self._refill(schedule, index + self.width)
         self.momentum.restart(lane)
         self._errors[lane], self._moves[lane], self.ages[lane] = np.inf, np.inf, 0
         return solution
@@ -133,7 +141,12 @@ class PipelinedSolver(Solver):
         self._update_spectrum(index % self.width)
         self._start(previous.x, schedule.targets)
         for ahead in range(index, index + self.width):
-            self._load(ahead % self.width, schedule.noise(ahead))
+            self._refill(schedule, ahead)
+
+    def _refill(self, schedule: Schedule, index: int) -> None:
+        lane, noise = index % self.width, schedule.noise(index)
+        self.problem.check_sizes(self._x[lane], self.weights[lane], schedule.targets, noise)
+        self._load(lane, noise)
 
     def _reweigh(self, schedule: Schedule, index: int, previous: State) -> None:
         self.weights = np.empty((self.width, len(previous.misfits)))
@@ -151,7 +164,7 @@ class PipelinedSolver(Solver):
                 return
         self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)])
         self._since_estimate = 0
-        roots = np.sqrt(self.spectrum.weights @ self.problem.diagonals)
+        roots = np.sqrt(self.problem.curvatures(self.spectrum.weights))
         self._roots = roots if roots.max() > _UNEVEN * roots.min() else None
 
     def _advance(

@@ -1,28 +1,44 @@
 """An exact dense solver for ``min ½ yᵀK y - qᵀy`` over ``lower <= y <= upper``.
 
-K may be singular, as it is in the dual of a problem with dependent rows. The Cholesky factor of
-the free variables is kept in ``factor[:count, :count]``, with their numbers in ``members``.
+K may be singular, as it is in the dual of a problem with dependent rows.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Indices, Mask
+from pymc_projected.jit import REASSOCIATE, kernel
 
 _DEPENDENT = 1e-13
 _LAPACK_FROM = 200
-REASSOCIATE = {"reassoc", "contract"}
 
 
-@njit(cache=True, fastmath=REASSOCIATE, inline="always")
+class Program(NamedTuple):
+    """A gradient below ``slop`` counts as zero."""
+
+    K: Array
+    q: Array
+    lower: Array
+    upper: Array
+    slop: Array
+
+
+class Work(NamedTuple):
+    """``factor[:size[0], :size[0]]`` is the Cholesky factor of the free variables ``members``."""
+
+    factor: Array
+    members: Indices
+    size: Indices
+
+
+@kernel(fastmath=REASSOCIATE, inline="always")
 def _add_row(row: Array, multiple: float, total: Array) -> None:
     for j in range(len(total)):
         total[j] += row[j] * multiple
 
 
-@njit(cache=True, fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE)
 def forward_solve(factor: Array, count: int, vector: Array) -> None:
     """``vector = factor⁻¹ @ vector``."""
     for i in range(count):
@@ -32,7 +48,7 @@ def forward_solve(factor: Array, count: int, vector: Array) -> None:
         vector[i] = (vector[i] - total) / factor[i, i]
 
 
-@njit(cache=True, fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE)
 def backward_solve(factor: Array, count: int, vector: Array) -> None:
     """``vector = factor⁻ᵀ @ vector``."""
     for i in range(count - 1, -1, -1):
@@ -42,8 +58,8 @@ def backward_solve(factor: Array, count: int, vector: Array) -> None:
             vector[j] -= row[j] * value
 
 
-@njit(cache=True, fastmath=REASSOCIATE)
-def _border(K: Array, factor: Array, members: Any, count: int, new: int) -> float:
+@kernel(fastmath=REASSOCIATE)
+def _border(K: Array, factor: Array, members: Indices, count: int, new: int) -> float:
     """Write the factor's next row for the variable ``new``; return its squared pivot, or 0."""
     row, pivot = factor[count], K[new, new]
     for i in range(count):
@@ -57,7 +73,7 @@ def _border(K: Array, factor: Array, members: Any, count: int, new: int) -> floa
     return pivot
 
 
-@njit(cache=True)
+@kernel
 def _lapack(block: Array) -> Array:
     try:
         return np.linalg.cholesky(block)
@@ -65,7 +81,7 @@ def _lapack(block: Array) -> Array:
         return np.zeros_like(block)
 
 
-@njit(cache=True, fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE)
 def _small_cholesky(block: Array) -> Array:
     """As `_lapack`, without its overhead. It stops at the first pivot that is not positive."""
     upper = np.zeros_like(block)
@@ -84,10 +100,10 @@ def _small_cholesky(block: Array) -> Array:
     return upper.T
 
 
-@njit(cache=True)
-def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> int:
-    """Bring a factor of ``count`` variables up to date, and unfree any that is dependent."""
-    kept = 0
+@kernel
+def factorise(K: Array, free: Mask, work: Work) -> int:
+    """Bring the factor up to date, and unfree any dependent variable; return their count."""
+    factor, members, count, kept = work.factor, work.members, work.size[0], 0
     for place in range(count):
         kept += free[members[place]]
     total, waiting = int(np.count_nonzero(free)), free.copy()
@@ -115,11 +131,12 @@ def factorise(K: Array, free: Mask, factor: Array, members: Any, count: int) -> 
     for new in wanted[done:]:
         free[new] = _border(K, factor, members, count, new) > 0
         count += free[new]
+    work.size[0] = count
     return count
 
 
-@njit(cache=True)
-def _remove(factor: Array, members: Any, count: int, place: int) -> None:
+@kernel
+def _remove(factor: Array, members: Indices, count: int, place: int) -> None:
     for i in range(place, count - 1):
         members[i] = members[i + 1]
         for j in range(i + 2):
@@ -132,7 +149,7 @@ def _remove(factor: Array, members: Any, count: int, place: int) -> None:
             factor[i, j], factor[i, j + 1] = cos * left + sin * right, cos * right - sin * left
 
 
-@njit(cache=True, fastmath=REASSOCIATE)
+@kernel(fastmath=REASSOCIATE)
 def _gradient(K: Array, q: Array, y: Array, gradient: Array) -> float:
     """Fill in the gradient. Its rounding is the returned number times ``√K[j, j]``."""
     size = 0.0
@@ -146,21 +163,21 @@ def _gradient(K: Array, q: Array, y: Array, gradient: Array) -> float:
     return 2e-15 * size
 
 
-@njit(cache=True)
-def _newton(factor: Array, members: Any, count: int, gradient: Array, step: Array) -> None:
+@kernel
+def _newton(factor: Array, members: Indices, count: int, gradient: Array, step: Array) -> None:
     for i in range(count):
         step[i] = -gradient[members[i]]
     forward_solve(factor, count, step)
     backward_solve(factor, count, step)
 
 
-@njit(cache=True)
-def _walk(box: Any, y: Array, members: Any, count: int, step: Array, length: float) -> int:
+@kernel
+def _walk(box: Program, y: Array, members: Indices, count: int, step: Array, length: float) -> int:
     """Move by ``length * step``, or until a bound blocks; return the blocker's place, or -1."""
     blocker, stop = -1, 0.0
     for i in range(count):
         if step[i] != 0:
-            bound = box[1][members[i]] if step[i] > 0 else box[0][members[i]]
+            bound = box.upper[members[i]] if step[i] > 0 else box.lower[members[i]]
             room = max((bound - y[members[i]]) / step[i], 0.0)
             if room < length:
                 length, blocker, stop = room, i, bound
@@ -172,47 +189,45 @@ def _walk(box: Any, y: Array, members: Any, count: int, step: Array, length: flo
     return blocker
 
 
-@njit(cache=True, inline="always")
-def _pull(box: Any, y: Array, gradient: Array, j: int) -> float:
+@kernel(inline="always")
+def _pull(box: Program, y: Array, gradient: Array, j: int) -> float:
     """The size of the gradient, if the variable is able to follow it."""
-    blocked = y[j] <= box[0][j] if gradient[j] > 0 else y[j] >= box[1][j]
+    blocked = y[j] <= box.lower[j] if gradient[j] > 0 else y[j] >= box.upper[j]
     return 0.0 if blocked else abs(gradient[j])
 
 
-@njit(cache=True)
-def workspace(factor: Array) -> tuple[Array, Any, Any]:
-    """An empty factor, its members and their count, which `solve` keeps for its next call."""
-    return factor, np.empty(len(factor), np.int64), np.zeros(1, np.int64)
+@kernel
+def workspace(factor: Array) -> Work:
+    """An empty factor, which `solve` keeps for its next call."""
+    return Work(factor, np.empty(len(factor), np.int64), np.zeros(1, np.int64))
 
 
-@njit(cache=True)
-def solve(
-    K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, work: Any, limit: int
-) -> int:
+@kernel
+def solve(box: Program, y: Array, free: Mask, work: Work, limit: int) -> int:
     """Solve in place from the guess ``y`` and ``free``; return the pivots, ``limit`` on failure.
 
-    A gradient below ``slop`` counts as zero. Block principal pivoting comes first, because it
-    usually needs a handful of pivots. It can cycle, so a method that descends finishes the job.
+    Block principal pivoting comes first, because it usually needs a handful of pivots. It can
+    cycle, so a method that descends finishes the job.
     """
-    size, (factor, members, counted) = len(y), work
+    K, q, slop, factor, members, size = box.K, box.q, box.slop, work.factor, work.members, len(y)
     gradient, step = np.empty(size), np.empty(size)
     pivots, fewest, grace = 0, size + 1, 2
     _gradient(K, q, y, gradient)
     while grace >= 0 and pivots < limit:
-        count = counted[0] = factorise(K, free, factor, members, counted[0])
+        count = factorise(K, free, work)
         _newton(factor, members, count, gradient, step)
         for i in range(count):
             y[members[i]] += step[i]
         rounding, wrong = _gradient(K, q, y, gradient), 0
         for j in range(size):
             if free[j]:
-                flip = not box[0][j] <= y[j] <= box[1][j]
+                flip = not box.lower[j] <= y[j] <= box.upper[j]
             else:
                 flip = _pull(box, y, gradient, j) > slop[j] + rounding * np.sqrt(K[j, j])
             free[j] ^= flip
             wrong += flip
         for j in range(size):
-            clipped = min(max(y[j], box[0][j]), box[1][j])
+            clipped = min(max(y[j], box.lower[j]), box.upper[j])
             if clipped != y[j]:
                 _add_row(K[j], clipped - y[j], gradient)
                 y[j] = clipped
@@ -220,19 +235,17 @@ def solve(
             return pivots
         pivots, grace, fewest = pivots + 1, grace - (wrong >= fewest), min(wrong, fewest)
     for j in range(size):
-        free[j] = box[0][j] < y[j] < box[1][j]
-    counted[0] = factorise(K, free, factor, members, counted[0])
-    return pivots + _descend(K, q, box, slop, y, free, work, limit - pivots)
+        free[j] = box.lower[j] < y[j] < box.upper[j]
+    factorise(K, free, work)
+    return pivots + _descend(box, y, free, work, limit - pivots)
 
 
-@njit(cache=True)
-def _descend(
-    K: Array, q: Array, box: Any, slop: Array, y: Array, free: Mask, work: Any, limit: int
-) -> int:
+@kernel
+def _descend(box: Program, y: Array, free: Mask, work: Work, limit: int) -> int:
     """Free one variable at a time, as Goldfarb and Idnani do, so that dependent ones can swap."""
-    size, (factor, members, counted) = len(y), work
+    K, q, slop, factor, members, size = box.K, box.q, box.slop, work.factor, work.members, len(y)
     gradient, step, stuck = np.empty(size), np.empty(size), np.zeros(size, np.bool_)
-    count, new, stationary = counted[0], -1, False
+    count, new, stationary = work.size[0], -1, False
     for pivots in range(limit):
         rounding = _gradient(K, q, y, gradient)
         if not stationary:
@@ -249,7 +262,7 @@ def _descend(
                     ):
                         new, best = j, pull / root
                 if new < 0:
-                    counted[0] = count
+                    work.size[0] = count
                     return pivots
             curvature, sign = _border(K, factor, members, count, new), np.sign(gradient[new])
             for i in range(count):
@@ -268,3 +281,34 @@ def _descend(
             _remove(factor, members, count, blocker)
             count -= 1
     return limit
+
+
+@kernel
+def hidden_step(box: Program, y: Array, free: Mask, work: Work) -> bool:
+    """Whether a held variable may be wrongly held. If so, y becomes the step that would mend it.
+
+    A gradient within the slop is no proof of optimality. If the variable is nearly a combination
+    of the free ones, the step that it hides is long, and if it is dependent, infinite.
+    """
+    K, factor, members, count = box.K, work.factor, work.members, work.size[0]
+    gradient, step = np.empty(len(y)), np.zeros(len(y))
+    rounding = _gradient(K, box.q, y, gradient)
+    for j in range(len(y)):
+        if free[j] or box.lower[j] == box.upper[j]:
+            continue
+        inwards = -1.0 if y[j] == box.upper[j] else 1.0
+        pull = -inwards * gradient[j] if y[j] in (box.lower[j], box.upper[j]) else abs(gradient[j])
+        pull += box.slop[j] / 10 + rounding * np.sqrt(K[j, j])
+        if pull > 0:
+            if not _border(K, factor, members, count, j):
+                y[:] = np.inf
+                return True
+            step[count], count = inwards * pull, count + 1
+    if count == work.size[0]:
+        return False
+    forward_solve(factor, count, step)
+    backward_solve(factor, count, step)
+    y[:] = 0
+    for i in range(count):
+        y[members[i]] = step[i]
+    return True

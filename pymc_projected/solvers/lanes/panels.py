@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
 from pymc_projected.checks import Array, Shape
+from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import to_sparse
 from pymc_projected.solvers.base import Problem
 
@@ -118,7 +118,7 @@ def _order_rows(first: Any, last: Any, count: int) -> Any:
     return np.lexsort((first, last // (4 * TILE), first // (4 * TILE)))
 
 
-@njit(cache=True)
+@kernel
 def _survey(indptr: Any, indices: Any, slots: Any, sizes: Any) -> tuple[Any, Any]:
     """Count each panel's rows into ``sizes``, and find each row's first and last panel."""
     height = len(indptr) - 1
@@ -134,7 +134,7 @@ def _survey(indptr: Any, indices: Any, slots: Any, sizes: Any) -> tuple[Any, Any
     return first, last
 
 
-@njit(cache=True)
+@kernel
 def _pack(
     indptr: Any,
     indices: Any,
@@ -158,7 +158,7 @@ def _pack(
             panels.values[cursor[panel] - 1, slot] += data[entry] * factors[column]
 
 
-@njit(cache=True)
+@kernel
 def _form_grams(panels: Panels) -> None:
     grams = panels.grams.reshape(-1, WIDTH, WIDTH)
     for block in range(len(grams)):

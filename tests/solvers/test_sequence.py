@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_projected as pmp
-from pymc_projected.solvers import chain
-from pymc_projected.solvers.active_set import ActiveSetSolver
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.projection import Batch
+from pymc_projected.solvers.exact import sequence
+from pymc_projected.solvers.exact.active_set import ActiveSetSolver
+from pymc_projected.solvers.nearest import Batch
 
 SETS = [
     pmp.Unconstrained(),
@@ -38,9 +38,9 @@ def test_it_agrees_with_the_dense_kernels(seed, constraint, strength):
     batch = Batch(targets, weights, 3, rng.standard_normal((3, 2 * n)).__getitem__)
     solver = ActiveSetSolver(problem, 0.01, None)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chain, "bandwidth", lambda problem: None)
+        patch.setattr(sequence, "bandwidth", lambda problem: None)
         general = ActiveSetSolver(problem, 0.01, None)
-    assert solver._kernel is chain.solve
+    assert isinstance(solver._fixed, sequence.Banded)
     state = problem.state(np.zeros(n), targets)
     for index in range(3):
         expected, found = general.draw(batch, index, state), solver.draw(batch, index, state)

@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explicit, stored_entries
-from pymc_projected.solvers import sweeps
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.panels import TILE, build_panels, preconditioner_root, slots_of
-from pymc_projected.solvers.pipeline import PipelinedSolver
-from pymc_projected.solvers.simd import LANES
-from pymc_projected.solvers.spectrum import Spectrum
+from pymc_projected.solvers.lanes import sweeps
+from pymc_projected.solvers.lanes.panels import TILE, build_panels, preconditioner_root, slots_of
+from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
+from pymc_projected.solvers.lanes.simd import LANES
+from pymc_projected.solvers.lanes.spectrum import Spectrum
 
 _log = logging.getLogger("pymc.projected")
 
@@ -43,6 +43,8 @@ class CoordinateSolver(PipelinedSolver):
     def objection(problem: Problem) -> str | None:
         if not problem.region.is_box:
             return "it handles only bounds on x"
+        if reason := PipelinedSolver.objection(problem):
+            return reason
         if len(problem.region.penalties) > 1 or any(
             D.nnz != D.shape[0] for D in problem.region.penalties
         ):
@@ -55,7 +57,7 @@ class CoordinateSolver(PipelinedSolver):
     def _estimate(self, weights: Array) -> Spectrum:
         if not hasattr(self, "_panels"):
             self._unit_weights = weights.copy()
-            self._scale = (weights @ self.problem.diagonals) ** -0.5
+            self._scale = self.problem.curvatures(weights) ** -0.5
             self._store_matrices()
         root = preconditioner_root(self._panels, weights / self._unit_weights)[self._slots]
         root = diagonal(self._scale) @ root[:, self._slots]

@@ -7,16 +7,16 @@ Arrays have one column for each lane.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from pymc_projected.checks import Array
+from pymc_projected.jit import kernel
 from pymc_projected.operators.rank import find
-from pymc_projected.solvers.simd import LANES, clip, fma, load, splat, store
+from pymc_projected.solvers.lanes.simd import LANES, clip, fma, load, splat, store
 
 _RELAXATION = 1.5
 
 
-@njit(cache=True)
+@kernel
 def relax_flows(
     edges: Any, strengths: Array, steps: Array, bounds: Array, flows: Array, v: Array, sweeps: int
 ) -> None:
@@ -43,7 +43,7 @@ def relax_flows(
             store(v, j, fma(load(steps, j), new - old, second))
 
 
-@njit(cache=True)
+@kernel
 def flatten(
     edges: Any, strengths: Array, steps: Array, bounds: Array, flows: Array, v: Array
 ) -> Array:

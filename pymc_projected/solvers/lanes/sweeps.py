@@ -3,11 +3,20 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from pymc_projected.checks import Array
-from pymc_projected.solvers.panels import WIDTH, Panels
-from pymc_projected.solvers.simd import LANES, clip, differs, fma, load, prefetch, splat, store
+from pymc_projected.jit import kernel
+from pymc_projected.solvers.lanes.panels import WIDTH, Panels
+from pymc_projected.solvers.lanes.simd import (
+    LANES,
+    clip,
+    differs,
+    fma,
+    load,
+    prefetch,
+    splat,
+    store,
+)
 
 
 def aligned_zeros(rows: int, dtype: type) -> Any:
@@ -17,7 +26,7 @@ def aligned_zeros(rows: int, dtype: type) -> Any:
     return buffer[start : start + rows * LANES].reshape(rows, LANES)
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _gather(rows: Any, values: Any, start: int, stop: int, residual: Any) -> Any:
     a = b = c = d = splat(residual, 0)
     for entry in range(start, stop):
@@ -29,7 +38,7 @@ def _gather(rows: Any, values: Any, start: int, stop: int, residual: Any) -> Any
     return a, b, c, d
 
 
-@njit(cache=True, inline="always")
+@kernel(inline="always")
 def _scatter(
     panels: Panels, start: int, stop: int, following: int, steps: Any, residual: Any
 ) -> None:
@@ -44,7 +53,7 @@ def _scatter(
         store(residual, rows[entry], fma(splat(residual, values[entry, 3]), d, row))
 
 
-@njit(cache=True)
+@kernel
 def sweep(
     panels: Panels,
     order: Any,
@@ -111,7 +120,7 @@ def sweep(
             _scatter(panels, pointers[first], pointers[first + terms], following, steps, residual)
 
 
-@njit(cache=True)
+@kernel
 def add_product(panels: Panels, x: Any, residual: Any) -> None:
     """``residual += M @ x``."""
     pointers, (count, terms) = panels.pointers, panels.grams.shape[:2]
@@ -120,7 +129,7 @@ def add_product(panels: Panels, x: Any, residual: Any) -> None:
         _scatter(panels, start, stop, stop, x[panel * WIDTH : (panel + 1) * WIDTH], residual)
 
 
-@njit(cache=True)
+@kernel
 def extrapolate(factors: Any, current: Any, last: Any) -> None:
     """``current, last = current + factors * (current - last), current``."""
     factor = load(factors, 0)
@@ -130,7 +139,7 @@ def extrapolate(factors: Any, current: Any, last: Any) -> None:
         store(last, row, value)
 
 
-@njit(cache=True)
+@kernel
 def add_noise(edges: Any, amounts: Any, noise: Any, current: Any, last: Any) -> None:
     """Add ``amounts[t] * noise`` to the rows of each term t, in both arrays."""
     for term in range(len(amounts)):
@@ -141,7 +150,7 @@ def add_noise(edges: Any, amounts: Any, noise: Any, current: Any, last: Any) -> 
             store(last, row, load(last, row) + change)
 
 
-@njit(cache=True)
+@kernel
 def swap_noise(
     edges: Any, amounts: Any, lane: int, new: Array, order: Any, noise: Any, residual: Any
 ) -> None:
@@ -152,7 +161,7 @@ def swap_noise(
             noise[row, lane] = new[order[row]]
 
 
-@njit(cache=True)
+@kernel
 def misfits(edges: Any, amounts: Any, noise: Any, residual: Any) -> Array:
     """Each lane's and term's sum of squares of ``residual - amounts * noise``."""
     totals = np.zeros((LANES, len(amounts)))
@@ -171,7 +180,7 @@ def misfits(edges: Any, amounts: Any, noise: Any, residual: Any) -> Array:
     return totals
 
 
-@njit(cache=True)
+@kernel
 def unpack(
     x: Any, bounds: Any, slots: Any, centre: Array, scale: Array, lower: Array, upper: Array
 ) -> Array:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
 from pymc_projected.checks import Array
+from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import diagonal, is_explicit
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.pipeline import PipelinedSolver
-from pymc_projected.solvers.proximal import Proximal
-from pymc_projected.solvers.simd import LANES, fma, load, splat, store
-from pymc_projected.solvers.spectrum import Spectrum, extremes
+from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
+from pymc_projected.solvers.lanes.proximal import Proximal
+from pymc_projected.solvers.lanes.simd import LANES, fma, load, splat, store
+from pymc_projected.solvers.lanes.spectrum import Spectrum, extremes
 
 
 class FistaSolver(PipelinedSolver):
@@ -37,7 +37,11 @@ class FistaSolver(PipelinedSolver):
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
-        return None if problem.region.is_box else "it handles only bounds on x"
+        return (
+            PipelinedSolver.objection(problem)
+            if problem.region.is_box
+            else "it handles only bounds on x"
+        )
 
     def _product(self, matrix: Any) -> Callable[[Array], Array]:
         if sp.issparse(matrix) and not self._plain:
@@ -54,7 +58,7 @@ class FistaSolver(PipelinedSolver):
         return lambda x: transposed(product(x))
 
     def _estimate(self, weights: Array) -> Spectrum:
-        curvatures = np.ones(self.problem.size) if self._plain else weights @ self.problem.diagonals
+        curvatures = np.ones(self.problem.size) if self._plain else self.problem.curvatures(weights)
         self._scale = 1 / curvatures[:, None]
         if self._plain and not hasattr(self, "_norms"):
             self._norms = np.array([extremes(f, self.problem.size, 50)[1] for f in self._normals])
@@ -131,10 +135,12 @@ class FistaSolver(PipelinedSolver):
         # An operator's own rounding acts like more noise, beside the perturbation's variance of 1.
         terms = zip(self.weights[head], self.problem.terms, strict=False)
         variance = max(w * self._roughness[part].mean() for w, (M, part) in terms if M.shape[0])
-        return self._snapped + spread * np.sqrt(variance)
+        # A step below the last digit of x is lost, so slow modes stall about here.
+        floor = np.finfo(float).eps * np.linalg.norm(self._current[:, head]) / self._rates()[head]
+        return self._snapped + spread * np.sqrt(variance) + floor / 8
 
 
-@njit(cache=True)
+@kernel
 def _multiply(indptr: Any, indices: Any, data: Array, x: Array) -> Array:
     product = np.empty((len(indptr) - 1, LANES))
     for row in range(len(product)):
@@ -145,7 +151,7 @@ def _multiply(indptr: Any, indices: Any, data: Array, x: Array) -> Array:
     return product
 
 
-@njit(cache=True)
+@kernel
 def _extrapolate(factors: Array, current: Array, last: Array, centre: Array, ahead: Array) -> None:
     for i in range(len(current)):
         for lane in range(len(factors)):
@@ -154,14 +160,14 @@ def _extrapolate(factors: Array, current: Array, last: Array, centre: Array, ahe
             )
 
 
-@njit(cache=True)
+@kernel
 def _subtract(weights: Array, values: Array, total: Array) -> None:
     for i in range(len(total)):
         for lane in range(len(weights)):
             total[i, lane] -= weights[lane] * values[i, lane]
 
 
-@njit(cache=True)
+@kernel
 def _step(centre: Array, steps: Array, ahead: Array, descent: Array) -> None:
     """Make ``ahead`` a point again, and put the gradient step from it into ``descent``."""
     for i in range(len(ahead)):
@@ -170,7 +176,7 @@ def _step(centre: Array, steps: Array, ahead: Array, descent: Array) -> None:
             descent[i, lane] = ahead[i, lane] + steps[i, lane] * descent[i, lane]
 
 
-@njit(cache=True)
+@kernel
 def _accept(
     bounds: Array, scale: Array, trial: Array, ahead: Array, last: Array, new: Array
 ) -> Array:

@@ -1,0 +1,1 @@
+"""Pivoting to the exact face, one draw at a time."""

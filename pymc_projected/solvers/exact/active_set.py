@@ -1,0 +1,197 @@
+"""Exact pivoting from the last draw's face, for small and dense problems."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import brentq
+
+from pymc_projected.checks import Array
+from pymc_projected.constraints.cones import Orthant, as_orthant
+from pymc_projected.constraints.curved import Sphere
+from pymc_projected.constraints.region import Region
+from pymc_projected.operators.algebra import (
+    Matrix,
+    is_explicit,
+    stored_entries,
+    to_dense,
+    to_sparse,
+)
+from pymc_projected.solvers import snap
+from pymc_projected.solvers.base import (
+    EXACT,
+    Problem,
+    Schedule,
+    Solution,
+    Solutions,
+    Solver,
+    State,
+    Stretch,
+)
+from pymc_projected.solvers.exact import careful, sequence, stretch
+from pymc_projected.solvers.exact.dual import Dual
+from pymc_projected.solvers.exact.primal import Primal
+from pymc_projected.solvers.exact.terms import Inputs, Terms, misfits
+
+MAX_SIZE = 6000
+MAX_ROWS = 4000
+MAX_ORTHANT = 1500
+_TINY = 40
+_TROUBLE = 1e-3
+
+
+class ActiveSetSolver(Solver):
+    """Pivots on segments for a sequence, in the primal for a box or an orthant, else in the dual.
+
+    A draw that such a kernel cannot vouch for is solved again, by QR.
+    A draw depends only on its inputs and the previous x, so a resumed chain repeats exactly.
+    """
+
+    name = "active_set"
+    stateless = True
+
+    def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
+        super().__init__(problem, tol, max_iter)
+        region, matrices = problem.region, [to_sparse(matrix) for matrix in problem.matrices]
+        if region.curves:
+            # The ball's multiplier is the weight of one more term.
+            matrices.append(sp.eye_array(region.size, format="csr")[region.curves[0][0]])
+        self._matrices, self._flat = (
+            matrices,
+            replace(region, curves=()) if region.curves else region,
+        )
+        self._fixed = _prepare(matrices, self._flat, sequence.bandwidth(problem))
+        tiny = region.size <= _TINY and len(self._fixed.terms.data) <= _TINY**2
+        self.takes_stretches = tiny and not region.curves
+        self._limit = max_iter or 100 + 20 * (region.size + len(self._flat.rows.d))
+
+    @staticmethod
+    def objection(problem: Problem) -> str | None:
+        region = problem.region
+        if len(region.curves) > 1 or not all(isinstance(c, Sphere) for _, c in region.curves):
+            return "it handles no curved set but a single Ball"
+        if sequence.bandwidth(problem):
+            return None
+        if problem.size > MAX_SIZE:
+            return f"it is dense, and x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
+        if any(not is_explicit(m) and stored_entries(m) > MAX_SIZE**2 for m in problem.matrices):
+            return "it needs the entries of A, which is a large operator"
+        rows = len(region.rows.d)
+        if rows > MAX_ROWS and (region.penalties or len(region.h)):
+            return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
+        return None
+
+    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
+        inputs = Inputs(schedule.weights(index, previous), schedule.targets, schedule.noise(index))
+        self.problem.check_sizes(previous.x, *inputs)
+        solve = self._solve_in_ball if self.problem.region.curves else self._solve
+        state, pivots, error = solve(inputs, previous.x)
+        if not error < np.inf:
+            state = self.problem.salvage(state.x, previous, schedule.targets)
+        return Solution(state, inputs.weights, pivots, error if error < np.inf else np.inf)
+
+    def describe(self, x: Array, targets: Array) -> State:
+        if self.problem.region.curves:
+            return self.problem.state(x, targets)
+        weights = np.ones(len(self.problem.matrices) + len(self.problem.region.penalties))
+        inputs, rows, zeros = Inputs(weights, targets, targets), self._fixed.rows, np.zeros(len(x))
+        self.problem.check_sizes(x, *inputs)
+        active, _ = snap.snap(rows, x.copy(), np.zeros(len(rows.d), np.bool_), zeros, zeros)
+        return State(x, active, misfits(self._fixed.terms, inputs, rows, x))
+
+    def draw_stretch(self, draws: Stretch, targets: Array, previous: State) -> Solutions:
+        self.problem.check_sizes(previous.x, draws.numerators[0], targets, draws.noise[0])
+        return stretch.solve(self._fixed, draws, targets, previous, self._limit, self._enough)
+
+    @property
+    def _enough(self) -> float:
+        """An exact solver's error is far below ``tol``, or else a sign of trouble."""
+        return min(self.tol or EXACT, _TROUBLE)
+
+    @cached_property
+    def _careful(self) -> careful.Careful | None:
+        size, height = self.problem.size, sum(matrix.shape[0] for matrix in self._matrices)
+        fits = size * max(size, height) <= careful.MAX_ENTRIES
+        return careful.Careful(self._matrices, self._flat) if fits else None
+
+    def _solve(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
+        x = start.copy()
+        outcome = stretch.solve_one(self._fixed, inputs, x, self._limit)
+        pivots, cut_short = outcome.pivots, self.max_iter and outcome.pivots >= self.max_iter
+        if not outcome.error <= self._enough and not cut_short and self._careful:
+            other = x.copy() if self._flat.contains(x, snap.ROUNDING) else start.copy()
+            second = self._careful.solve(inputs, other, start, self._limit)
+            pivots += second.pivots
+            if not outcome.error <= second.error:
+                x, outcome = other, second
+        return State(x, outcome.active, outcome.misfits), pivots, outcome.error
+
+    def _solve_in_ball(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
+        """Find the pull towards the centre at which the polyhedral solution meets the sphere."""
+        part, sphere = self.problem.region.curves[0]
+        assert isinstance(sphere, Sphere)
+        place = len(self.problem.matrices)
+        weights = np.insert(inputs.weights, place, 0)
+        padded = Inputs(
+            weights,
+            np.append(inputs.targets, sphere.center),
+            np.append(inputs.noise, 0 * sphere.center),
+        )
+        tries: list[tuple[State, int, float]] = []
+
+        def excess(pull: float) -> float:
+            weights[place] = pull
+            tries.append(self._solve(padded, start))
+            # Nearly linear in the pull, as in a trust-region step.
+            return 1 - 1 / max(1 + sphere.excess(tries[-1][0].x[part]), 1e-300)
+
+        if excess(0) > 1e-14:
+            pull = (inputs.weights[:place] @ self.problem.diagonals)[part].mean()
+            while (outside := excess(pull) > 0) and len(tries) < 40:
+                pull *= 16
+            if not outside:
+                excess(brentq(excess, 0, pull, xtol=1e-300, rtol=1e-14, disp=False))
+        state, _, error = tries[-1]
+        state = self.problem.state(state.x, inputs.targets)
+        return state, sum(t[1] for t in tries), error if sphere.holds(state.x[part]) else np.inf
+
+
+def primal_coordinates(region: Region) -> Orthant | None:
+    """The orthant (empty for a box), or None if only the dual will do."""
+    if region.is_box and not region.penalties:
+        return Orthant(np.zeros((0, 0)), np.zeros(0, np.int64))
+    return as_orthant(region) if region.size <= MAX_ORTHANT else None
+
+
+def _prepare(matrices: list[sp.csr_array], region: Region, width: int | None) -> stretch.Fixed:
+    """The record of the kernel that suits a polyhedron, or a sequence of this bandwidth."""
+    grams, rows = [_gram(matrix) for matrix in matrices], snap.pack(region)
+    stack, n, p = sp.vstack(matrices, format="csr").sorted_indices(), region.size, len(rows.d)
+
+    def terms(stacked: Array) -> Terms:
+        return Terms(
+            stack.indptr.astype(np.uint64),
+            stack.indices.astype(np.uint32),
+            stack.data,
+            np.cumsum([0] + [matrix.shape[0] for matrix in matrices]).astype(np.uint64),
+            stacked,
+            np.array([gram.diagonal() for gram in grams]),
+        )
+
+    if width and (limits := sequence.edge_limits(region)):
+        bands = np.array([sequence.bands_of(gram, width) for gram in grams])
+        return sequence.Banded(
+            terms(bands), rows, np.empty((n, width)), np.empty((n, width)), *limits
+        )
+    dense, hessian, factor = np.array([to_dense(gram) for gram in grams]), *np.empty((2, n, n))
+    if orthant := primal_coordinates(region):
+        dense = orthant.basis.T @ dense @ orthant.basis if len(orthant.basis) else dense
+        return Primal(terms(dense), rows, hessian, factor, orthant.basis, orthant.row)
+    return Dual(terms(dense), rows, hessian, factor, np.empty((p, n)), *np.empty((2, p, p)))
+
+
+def _gram(matrix: sp.csr_array) -> Matrix:
+    if matrix.nnz > 0.03 * matrix.shape[0] * matrix.shape[1]:
+        matrix = matrix.toarray()
+    return matrix.T @ matrix
