@@ -2,8 +2,9 @@
 
 import dataclasses
 import importlib
+import io
 import json
-import os
+import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,14 +12,23 @@ import numpy as np
 from pymc.util import RandomGeneratorState
 
 from pymc_projected.front.block import Point
+from pymc_projected.runs.disk import replace_file
+
+
+class DamagedError(ValueError):
+    """A checkpoint's file is not as it was written."""
 
 
 class Checkpoint(NamedTuple):
-    """The point after ``iteration`` iterations, and the states of PyMC's own samplers."""
+    """The point after ``iteration`` iterations, and the checksums of the draws until then.
+
+    ``states`` is that of PyMC's own samplers, as text, since only their version may understand it.
+    """
 
     iteration: int = 0
     point: Point | None = None
-    states: Any = ()
+    states: str = '{"list": []}'
+    checksums: dict[str, int] | None = None
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
@@ -26,12 +36,15 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
     arrays: dict[str, Any] = {
         f"point/{name}": value for name, value in (checkpoint.point or {}).items()
     }
-    states = json.dumps(_encode(list(checkpoint.states)))
-    with (partial := path.with_suffix(".partial")).open("wb") as file:
-        np.savez(file, iteration=checkpoint.iteration, states=states, **arrays)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    file = io.BytesIO()
+    np.savez(
+        file,
+        checksums=json.dumps(checkpoint.checksums),
+        iteration=checkpoint.iteration,
+        states=checkpoint.states,
+        **arrays,
+    )
+    replace_file(path, file.getvalue(), path.parent)
 
 
 def iteration_of(path: Path) -> int:
@@ -46,15 +59,33 @@ def load(path: Path) -> Checkpoint:
     """Read a checkpoint, or give that of a chain that has not begun."""
     if not path.exists():
         return Checkpoint()
-    with np.load(path) as arrays:
-        point = {
-            name.removeprefix("point/"): arrays[name]
-            for name in arrays
-            if name.startswith("point/")
-        }
-        return Checkpoint(
-            int(arrays["iteration"]), point, _decode(json.loads(str(arrays["states"])))
-        )
+    file = io.BytesIO(path.read_bytes())
+    try:
+        with np.load(file) as arrays:
+            if damaged := arrays.zip.testzip():
+                raise zipfile.BadZipFile(damaged)
+            point = {
+                name.removeprefix("point/"): arrays[name]
+                for name in arrays
+                if name.startswith("point/")
+            }
+            checksums = json.loads(str(arrays.get("checksums", "null")))
+            return Checkpoint(int(arrays["iteration"]), point, str(arrays["states"]), checksums)
+    except MemoryError:
+        raise
+    except Exception as error:  # the kind depends on which byte is wrong
+        raise DamagedError(f"The checkpoint {path} is damaged.") from error
+
+
+def states_of(steps: list[Any]) -> str:
+    """The states of PyMC's samplers, as JSON."""
+    return json.dumps(_encode([step.sampling_state for step in steps]))
+
+
+def restore(steps: list[Any], states: str) -> None:
+    """Put PyMC's samplers in the states that ``states_of`` gave."""
+    for step, state in zip(steps, _decode(json.loads(states)), strict=False):
+        step.sampling_state = state
 
 
 def _encode(value: Any) -> Any:

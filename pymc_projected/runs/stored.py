@@ -10,19 +10,22 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pymc_projected.checks import as_count
 from pymc_projected.front import hooks
-from pymc_projected.front.reader import projected_variables
-from pymc_projected.runs import checkpoint
+from pymc_projected.front.compat import from_groups
+from pymc_projected.runs import checkpoint, damage
+from pymc_projected.runs.disk import make_folder
 from pymc_projected.runs.fingerprint import fingerprint
 from pymc_projected.runs.labels import data_groups, labelled
 from pymc_projected.runs.runner import Runner, seed_key
-from pymc_projected.runs.store import Store
+from pymc_projected.runs.store import MOST_DRAWS, Store
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar, require
 
 _BYTES_IN_A_CHUNK = 32_000_000
 _ITERATIONS_IN_A_CHUNK = 500
+_MOST_CHAINS = 10**5
 
 
 def sample_to_store(
@@ -49,6 +52,7 @@ def sample_to_store(
         A folder that is new, empty, or from an earlier call. Every worker must be able to reach it.
     draws : int
         The draws to keep from each chain, in all. A chain makes ``tune + draws * thin`` iterations.
+        At most 100 million.
     tune, chains : int
         As in ``pm.sample``. Tuning draws are not stored.
     thin : int
@@ -83,11 +87,10 @@ def sample_to_store(
     (1, 25, 3)
     """
     require("zarr", "store")
-    if not isinstance(store, str | os.PathLike) or "://" in str(store):
-        raise ValueError(f"`store` must be the path of a folder, got {store!r}.")
-    model, folder = pm.modelcontext(model), Store(Path(store).expanduser().resolve())
+    model, folder = pm.modelcontext(model), Store(_as_folder(store))
     draws, tune = as_count(draws, "draws"), as_count(tune, "tune", 0)
     chains, thin = as_count(chains, "chains"), as_count(thin, "thin")
+    _check_size(draws, tune, chains, thin)
     seed_key(random_seed)
     check_executor(executor)
     folder.header()
@@ -102,45 +105,113 @@ def sample_to_store(
         name: np.asarray(value).item() for name, value in asdict(runner.gibbs._options).items()
     }
     settings = {"fingerprint": fingerprint(runner), **settings, **options}
+    groups, stop = _empty_groups(runner, chains), tune + draws * thin
 
-    folder.run.mkdir(parents=True, exist_ok=True)
+    make_folder(folder.run)
     with folder.lock("writer", seconds=2):
-        header = folder.header() or _create(folder, runner, settings)
+        header = folder.header() or folder.create(
+            {**settings, "chunk_draws": _chunk_draws(runner, thin)}, groups
+        )
         _check_same_run(folder, header, settings)
-        for chain in range(chains):
-            stored = max(checkpoint.iteration_of(folder.checkpoint(chain)) - tune, 0) // thin
-            folder.check_whole(chain, stored, [rv.name for rv in projected_variables(model)])
-        folder.grow(draws)
-        _run_chains(folder, runner, header, tune + draws * thin, executor, progressbar)
+        folder = folder.named_by(header)
+        damage.mend_layout(folder, groups, header["chunk_draws"])
+        stored = _check_chains(folder, runner, header, stop, progressbar)
+        folder.grow(max(draws, *stored))
+        for chain, count in enumerate(stored):
+            damage.clear_unreadable(folder, chain, count)
+        _run_chains(folder, runner, header, stop, executor, progressbar)
         reached = min(checkpoint.iteration_of(folder.checkpoint(chain)) for chain in range(chains))
-    idata = folder.open(min(draws, max(reached - tune, 0) // thin))
+    idata = folder.open(min(draws, _stored_draws(header, reached)))
     hooks.warn_unconverged(idata.sample_stats["converged"], stacklevel=3)
     return idata
 
 
-def _create(folder: Store, runner: Runner, settings: dict[str, Any]) -> dict[str, Any]:
+def _as_folder(store: Any) -> Path:
+    if not isinstance(store, str | os.PathLike) or "://" in str(store):
+        raise ValueError(f"`store` must be the path of a folder, got {store!r}.")
+    # Unlike Path's method, this leaves a name such as "~draft" alone.
+    return Path(os.path.expanduser(store)).resolve()
+
+
+def _check_size(draws: int, tune: int, chains: int, thin: int) -> None:
+    for name, value, most, remedy in [
+        ("`draws`", draws, MOST_DRAWS, "Keep fewer, and raise `thin` for a longer run."),
+        ("`chains`", chains, _MOST_CHAINS, "Run fewer, longer chains."),
+        ("`tune + draws * thin`", tune + draws * thin, 2**62, "Lower `tune` or `thin`."),
+    ]:
+        if value > most:
+            raise ValueError(f"{name} is {value:,}, and a store allows at most {most:,}. {remedy}")
+
+
+def _chunk_draws(runner: Runner, thin: int) -> int:
+    each = sum(a.itemsize * int(np.prod(a.shape[1:])) for a in runner.template.posterior.values())
+    return max(1, min(_BYTES_IN_A_CHUNK // each, _ITERATIONS_IN_A_CHUNK // thin))
+
+
+def _empty_groups(runner: Runner, chains: int) -> dict[str, xr.Dataset]:
     template, model = runner.template, runner.model
-    each = sum(a.itemsize * int(np.prod(a.shape[1:])) for a in template.posterior.values())
-    chunk = max(1, min(_BYTES_IN_A_CHUNK // each, _ITERATIONS_IN_A_CHUNK // settings["thin"]))
     groups = data_groups(model)
     for name, arrays in template._asdict().items():
-        empty = {
-            key: np.zeros((settings["chains"], *a.shape), a.dtype) for key, a in arrays.items()
-        }
+        empty = {key: np.zeros((chains, *a.shape), a.dtype) for key, a in arrays.items()}
         groups[name] = labelled(model, empty, ("chain", "draw"))
     groups["constant_data"] = hooks.with_bounds(groups, model)
-    header = {**settings, "chunk_draws": chunk}
-    folder.create(header, {name: group for name, group in groups.items() if group})
-    return header
+    groups = {name: group for name, group in groups.items() if group}
+    try:
+        from_groups(groups)
+    except ValueError as error:
+        raise ValueError(
+            f"A result cannot hold this model's variables and dims. Rename them: {error}"
+        ) from error
+    return groups
+
+
+def _stored_draws(header: dict[str, Any], iteration: int) -> int:
+    return max(iteration - header["tune"], 0) // header["thin"]
+
+
+def _check_chains(
+    folder: Store, runner: Runner, header: dict[str, Any], stop: int, progressbar: bool
+) -> list[int]:
+    """Refuse a chain that is damaged or cannot go on, and give the number of draws in each."""
+    stored = []
+    with progress_bar(progressbar and any(folder.run.glob("*.npz"))) as bar:
+        line = bar.add_task("Checking stored chains", total=header["chains"])
+        for chain in range(header["chains"]):
+            saved = damage.checked_checkpoint(folder, chain, runner)
+            stored.append(_stored_draws(header, saved.iteration))
+            damage.checked_sums(folder, chain, stored[-1], saved.checksums or {}, runner)
+            if saved.iteration < stop:
+                _check_samplers(folder, runner, saved)
+            bar.update(line, advance=1, refresh=True)
+    return stored
+
+
+def _check_samplers(folder: Store, runner: Runner, saved: checkpoint.Checkpoint) -> None:
+    message = (
+        f"The store {folder.path} was made with samplers that differ from those of PyMC "
+        f"{pm.__version__}. Continue it with the version and `step` that made it, ask for no more "
+        "`draws` than it has, or give a new folder."
+    )
+    statistics = {folder.key("sample_stats", name) for name in runner.template.sample_stats}
+    if not statistics <= folder.growing().keys():
+        raise ValueError(message)
+    before = [other.sampling_state for other in runner.others]
+    try:
+        checkpoint.restore(runner.others, saved.states)
+    except (AssertionError, AttributeError, ImportError, TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    finally:
+        for other, state in zip(runner.others, before, strict=True):
+            other.sampling_state = state
 
 
 def _check_same_run(folder: Store, header: dict[str, Any], settings: dict[str, Any]) -> None:
     for name, value in settings.items():
-        if header[name] != value:
+        if header.get(name) != value:
             made = (
                 "another model or other data"
                 if name == "fingerprint"
-                else f"`{name}`={header[name]!r}, not {value!r}"
+                else f"`{name}`={header.get(name)!r}, not {value!r}"
             )
             raise ValueError(
                 f"The store {folder.path} was made with {made}. Repeat the first call to continue "
@@ -215,12 +286,14 @@ def _run_chain(
     with folder.lock(f"chain-{chain}", seconds=600):
         saved = checkpoint.load(folder.checkpoint(chain))
         runner.start((*seed_key(header["random_seed"]), chain), saved.point, saved.iteration)
-        for other, state in zip(runner.others, saved.states, strict=False):
-            other.sampling_state = state
+        checkpoint.restore(runner.others, saved.states)
+        sums = saved.checksums or damage.checked_sums(
+            folder, chain, _stored_draws(header, saved.iteration), {}, runner
+        )
         span = header["chunk_draws"] * thin
         while not report() and runner.iteration < stop:
             first, boundary = (
-                max(runner.iteration - tune, 0) // thin,
+                _stored_draws(header, runner.iteration),
                 span - (runner.iteration - tune) % span,
             )
             piece = runner.advance(
@@ -228,10 +301,10 @@ def _run_chain(
                 thin,
                 lambda: time.monotonic() > checked + 0.2 and report(),
             )
-            folder.write(chain, first, piece)
+            sums = folder.write(chain, first, piece, sums)
             del piece
-            states = [other.sampling_state for other in runner.others]
+            states = checkpoint.states_of(runner.others)
             checkpoint.save(
                 folder.checkpoint(chain),
-                checkpoint.Checkpoint(runner.iteration, runner.point, states),
+                checkpoint.Checkpoint(runner.iteration, runner.point, states, sums),
             )

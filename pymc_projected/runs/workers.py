@@ -23,6 +23,7 @@ from pymc_projected.front.hooks import limit_blas
 
 _ATTEMPTS = 3
 _POLL_SECONDS = 0.1
+_MOST_PROCESSES_ON_WINDOWS = 61
 _local = threading.local()
 
 
@@ -104,6 +105,8 @@ class Workers(ExitStack):
 
     def _own_pool(self) -> futures.Executor:
         count, arguments = min(cores(), len(self._tasks)), (self._token, self._pickled)
+        if sys.platform == "win32":
+            count = min(count, _MOST_PROCESSES_ON_WINDOWS)
         if count <= 1 or multiprocessing.current_process().daemon:
             return futures.ThreadPoolExecutor(1, initializer=_unpack, initargs=arguments)
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")

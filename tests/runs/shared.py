@@ -1,5 +1,7 @@
 """The model of the stored runs. Its numbers are exact, so it is the same on every machine."""
 
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 
@@ -30,3 +32,26 @@ def assert_same_run(first, second):
         for name, values in first[group].data_vars.items():
             if "perf_counter" not in name and "process_time" not in name:
                 np.testing.assert_array_equal(values, second[group][name], name)
+
+
+def build_with_nuts():
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=3)
+        mean = A @ x + pm.Normal("intercept", 0, 1)
+        pm.Normal("b", mean, pm.HalfNormal("sigma"), observed=B)
+    return model
+
+
+def build_nested():
+    with pm.Model() as model, pm.Model("sub"):
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=3)
+        pm.Normal("b", A @ x, tau=pm.Gamma("lam", 2, 0.125), observed=B)
+    return model
+
+
+def contents(path):
+    return {
+        file: file.read_bytes()
+        for file in Path(path).rglob("*")
+        if file.is_file() and file.suffix != ".lock"
+    }

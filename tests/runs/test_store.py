@@ -23,7 +23,7 @@ from pymc_projected.runs.runner import Runner, seed_key
 from pymc_projected.runs.store import Store
 from tests.models import run
 from tests.reference import assert_same_mean
-from tests.runs.shared import A, B, assert_same_run, build, store
+from tests.runs.shared import A, B, assert_same_run, build, contents, store
 
 FORK = multiprocessing.get_context("fork")
 
@@ -31,14 +31,6 @@ FORK = multiprocessing.get_context("fork")
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     return store(tmp_path_factory.mktemp("whole"))
-
-
-def contents(path):
-    return {
-        file: file.read_bytes()
-        for file in Path(path).rglob("*")
-        if file.is_file() and file.suffix != ".lock"
-    }
 
 
 def test_the_result_is_lazy_labelled_and_from_the_right_chain(whole):
@@ -146,8 +138,8 @@ def die_within_a_file():
 
 
 MOMENTS = {
-    "making the store": lambda: fail_on_call(xr.Dataset, "to_zarr", 2, lambda *_: die()),
-    "making room": lambda: fail_on_call(Store, "_group", 14, lambda *_: die()),
+    "making the store": lambda: fail_on_call(Store, "put", 2, lambda *_: die()),
+    "making room": lambda: fail_on_call(Store, "write_json", 6, lambda *_: die()),
     "tuning": lambda: fail_on_call(Runner, "_iterate_plain", 3, lambda *_: die()),
     "sampling": lambda: fail_on_call(Runner, "_iterate_plain", 1100, lambda *_: die()),
     "writing": die_within_a_file,
@@ -271,7 +263,8 @@ def test_a_lost_file_is_noticed_and_the_remedy_works(whole, tmp_path):
     with pytest.raises(ValueError, match=r"lost draws of 'x' in chain 1.*chain-1.npz"):
         store(tmp_path)
     Store(tmp_path).checkpoint(1).unlink()
-    assert_same_run(store(tmp_path), whole)
+    with pytest.warns(RuntimeWarning, match="no checkpoint for chain 1"):
+        assert_same_run(store(tmp_path), whole)
 
 
 def test_a_stopped_store_is_summarised_by_its_finished_draws(tmp_path):
