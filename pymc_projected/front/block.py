@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from math import log
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,12 +19,20 @@ from pymc_projected.front.reader import PENALTY_REMEDY, Block, Unknown, names
 from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.sampler import start
 from pymc_projected.sampler.gibbs import Chain, Draw, Gamma, Posterior, Weight
-from pymc_projected.sampler.propriety import is_proper
+from pymc_projected.sampler.propriety import Anchor, find_anchor, is_proper
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.base import Problem, Solver
 from pymc_projected.solvers.choose import Options
 
 Point = dict[str, Any]
+
+
+class Bookmark(NamedTuple):
+    """All that a chain's next draw depends on, apart from the posterior."""
+
+    key: Key
+    x: Array
+    draws: int
 
 
 class BlockSampler:
@@ -48,7 +56,8 @@ class BlockSampler:
 
     def __getstate__(self) -> dict[str, Any]:
         """Solvers do not all pickle, and a worker process builds its own."""
-        return {**self.__dict__, "chain": None, "_spare": {}}
+        chain = self.chain and Chain(self.options, *self.bookmark())
+        return {**self.__dict__, "chain": chain, "_spare": {}}
 
     def read(self) -> None:
         """Forget all numbers, because the data may have changed shape."""
@@ -63,6 +72,7 @@ class BlockSampler:
         self._observed = [term for term in self._terms if term.likelihood.data is not None]
         self._factors: dict[Variable, tuple[Array, Matrix]] = {}
         self._targets = np.zeros(0)
+        self._anchor: Anchor | None = None
         self.posterior = Derived(self._describe)
 
     def _weight(self, factor: float, scale: Variable, prior: int | None = None) -> Weight:
@@ -122,12 +132,14 @@ class BlockSampler:
         terms = []
         for term in self._observed:
             weight = self._weight(term.weight(values), term.likelihood.scale)
-            terms.append(
-                (*term.rows(values), weight._replace(observations=len(term.target(values))))
-            )
+            count = len(term.target(values)) - term.weightless(values)
+            terms.append((*term.rows(values), weight._replace(observations=count)))
         terms += self._prior_terms()
         if not terms:
             raise self._improper()
+        if self._anchor is not None:
+            first = terms[0][2]
+            terms.append((*self._anchor, Weight(first.factor, first.gamma)))
         matrices, targets, weights = zip(*terms, strict=True)
         for number, unknown in enumerate(self.block.unknowns):
             if unknown.prior.region.penalties:
@@ -135,9 +147,8 @@ class BlockSampler:
                     unknown.strength, f"The penalty's strength for {unknown.rv.name!r}"
                 )
                 weights += (self._weight(strength[0], unknown.strength, number),)
-        if self._problem is None or any(
-            a is not b for a, b in zip(matrices, self._problem.matrices, strict=True)
-        ):
+        known = self._problem.matrices if self._problem else ()
+        if self._problem is None or list(map(id, matrices)) != list(map(id, known)):
             self._problem = Problem(
                 matrices, self._region, tuple(prior.shape for prior in self._priors)
             )
@@ -149,16 +160,31 @@ class BlockSampler:
     def _improper(self) -> ModelError:
         return ModelError(
             f"The posterior of {names(self._columns)} is improper: there is a direction of x that "
-            "neither the data nor the Gaussian prior determines. Use a positive `tau` and a "
-            "structure of full rank, such as difference(..., boundary='zero')."
+            "neither the data, the Gaussian prior nor an equality determines; inequalities do not "
+            "settle it. Use a positive `tau` and a structure of full rank, such as "
+            "difference(..., boundary='zero'), or fix it with Box or Polyhedron."
         )
 
-    def check(self) -> list[Warning]:
-        """Refuse what cannot be sampled, and return warnings of what is approximate."""
+    def check(self, alone: bool = True) -> list[Warning]:
+        """Refuse what cannot be sampled, and return warnings of what is approximate.
+
+        The step is ``alone`` if no other sampler works on the model.
+        """
+        for term in self._terms:
+            if term.weightless(self.values) and not alone:
+                raise ModelError(
+                    f"Some data of {term.likelihood.name!r} have weight 0, where PyMC's logp is "
+                    "not finite, so its samplers could not move the model's other variables. "
+                    "Leave those rows out, or make them NaN with a positive weight."
+                )
         posterior, found = self.posterior(self.values), []
         self.solver_name = self.options.candidates(posterior.problem)[0].name
         if not is_proper(posterior):
-            raise self._improper()
+            self._anchor = find_anchor(posterior)
+            self.posterior = Derived(self._describe)
+            if self._anchor is None or not is_proper(posterior := self.posterior(self.values)):
+                raise self._improper()
+            self.solver_name = self.options.candidates(posterior.problem)[0].name
         for unknown in self.block.unknowns:
             scales = self.values.graph.parents(unknown.tau, unknown.strength)
             region, name, mu = unknown.prior.region, unknown.rv.name, self._mean(unknown)
@@ -254,6 +280,11 @@ class BlockSampler:
         """Start a chain, or resume one at draw ``index``."""
         self._keep("chain", self.chain.solver if self.chain else None)
         self.chain = Chain(self.options, key, x, index, self._spare.get("chain"))
+
+    def bookmark(self) -> Bookmark:
+        """The arguments of `begin` that resume the chain from here."""
+        assert self.chain is not None
+        return Bookmark(self.chain.key, self.chain.x, self.chain.index)
 
     def follow(self, point: Point) -> None:
         """Continue from the point's x, if a caller has put another one there."""

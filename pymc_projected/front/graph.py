@@ -207,7 +207,10 @@ class Values:
             elif var.owner is None:
                 raise UnknownValueError(var)
             elif sources is var.owner.inputs:
-                self._known[var] = self.run(var.owner, inputs)[var.owner.outputs.index(var)]
+                value = self.run(var.owner, inputs)[var.owner.outputs.index(var)]
+                if _is_sigma_of_tau(var.owner):
+                    value = np.where(inputs[1] == 0, inputs[0], value)
+                self._known[var] = value
             else:
                 self._known[var] = inputs[0]
         return self._known[target]
@@ -219,6 +222,19 @@ class Values:
             self._runners[node] = _Runner(node.clone())
         with np.errstate(all="ignore"):
             return self._runners[node](inputs)
+
+
+def _is_sigma_of_tau(node: Apply) -> bool:
+    """Whether this is PyMC's ``abs(tau) ** -0.5 * sign(tau)``, which at 0 is NaN and means inf."""
+
+    def operand(var: Variable, kind: type) -> Variable | None:
+        op = getattr(var.owner and var.owner.op, "scalar_op", None)
+        return var.owner.inputs[0] if isinstance(op, kind) else None
+
+    if len(node.inputs) != 2 or operand(node.outputs[0], ps.Mul) is None:
+        return False
+    base, tau = operand(node.inputs[0], ps.Pow), operand(node.inputs[1], ps.Sign)
+    return base is not None and tau is not None and operand(base, ps.Abs) is tau
 
 
 class _Runner:

@@ -47,12 +47,14 @@ class Likelihood:
 
 class _Noise(NamedTuple):
     """At weight 1, ``whiten @ observed`` is standard normal, and the missing noise is
-    ``gain @ whiten @ observed + scatter @ standard normal``.
+    ``gain @ whiten @ observed + scatter @ standard normal``. ``whiten`` has a row of zeros for
+    each of the ``weightless`` data.
     """
 
     whiten: Matrix
     gain: Matrix
     scatter: Matrix
+    weightless: int = 0
 
 
 class LikelihoodTerm:
@@ -135,12 +137,13 @@ class LikelihoodTerm:
             self.likelihood.multivariate,
         )
         positive = np.einsum("...ii->...i", scale) if multivariate else scale
-        if not (np.isfinite(scale).all() and (positive > 0).all()):
+        finite = np.isfinite(scale)
+        if not (positive > 0).all() or (multivariate and not finite.all()):
             raise ModelError(
-                f"The noise of {self.likelihood.name!r} must have a positive, finite scale. "
-                "Check its `sigma`, `tau` or `cov`, and leave out data that have no weight."
+                f"The noise of {self.likelihood.name!r} must have a positive scale, and a finite "
+                "one in an MvNormal. Check its `sigma`, `tau` or `cov`."
             )
-        unit = scale.flat[0]
+        unit = scale.flat[finite.argmax()] if finite.any() else 1.0
         pattern, rounding = (
             scale / unit,
             1e-6 if self.likelihood.scale.dtype == "float32" else 1e-12,
@@ -150,15 +153,23 @@ class LikelihoodTerm:
             if multivariate
             else pattern
         )
-        if self._pattern is None or (abs(pattern - self._pattern) > rounding * sizes).any():
-            self._pattern = pattern
+        # No finite entry is 0 in a pattern of sigmas, so 0 can stand for infinity.
+        marks, slack = np.where(finite, pattern, 0), rounding * np.where(finite, sizes, 0)
+        if self._pattern is None or (abs(marks - self._pattern) > slack).any():
             self._noise = (self._correlated if multivariate else self._independent)(pattern)
+            self._pattern = marks
         return unit ** (-1 if multivariate else -2), self._noise
 
     def _independent(self, pattern: Array) -> _Noise:
         sigmas, missing = np.broadcast_to(pattern, self._shape).ravel(), self._missing
         gain = sp.csr_array((missing.sum(), (~missing).sum()))
-        return _Noise(diagonal(1 / sigmas[~missing]), gain, diagonal(sigmas[missing]))
+        if np.isinf(sigmas[missing]).any():
+            raise ModelError(
+                f"Some missing data of {self.likelihood.name!r} have weight 0, so they cannot be "
+                "imputed. Give them a positive weight; they are left out of the fit all the same."
+            )
+        whiten, scatter = diagonal(1 / sigmas[~missing]), diagonal(sigmas[missing])
+        return _Noise(whiten, gain, scatter, int(np.isinf(sigmas).sum()))
 
     def _correlated(self, pattern: Array) -> _Noise:
         length = self._shape[-1]
@@ -178,17 +189,21 @@ class LikelihoodTerm:
                 known[key] = whiten, root[seen:, :seen], root[seen:, seen:]
             blocks.append(known[key])
         if len(blocks) == 1:
-            return _Noise(*map(compact, blocks[0]))
-        return _Noise(
-            *(
+            whiten, gain, scatter = map(compact, blocks[0])
+        else:
+            whiten, gain, scatter = (
                 sp.block_diag(list(map(sp.csr_array, part)), format="csr")
                 for part in zip(*blocks, strict=True)
             )
-        )
+        return _Noise(whiten, gain, scatter)
 
     def weight(self, values: Values) -> float:
         """The precision, when any conjugate variable in it is 1."""
         return self._scale(values)[0]
+
+    def weightless(self, values: Values) -> int:
+        """How many data have weight 0. They drop out, and say nothing of the precision."""
+        return self._scale(values)[1].weightless
 
     def matrix(self, values: Values) -> Matrix:
         """The whitened observed rows. It is the same object for as long as they are unchanged."""

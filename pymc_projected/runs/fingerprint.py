@@ -95,6 +95,8 @@ def _parts(runner: Runner) -> Iterator[Any]:
             _rounded(posterior.gammas),
         )
         yield _exact(block._inverted)
+        if any(weightless := [term.weightless(block.values) for term in block._observed]):
+            yield _exact(weightless)
         for weight in posterior.weights:
             yield _rounded(weight.factor)
             yield "" if weight.gamma is None else block.block.gammas[weight.gamma].name

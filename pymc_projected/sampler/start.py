@@ -51,7 +51,7 @@ def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = N
 
 def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
     weights = (
-        Weight(w.factor * given[w.gamma], None, w.prior)
+        Weight(w.factor * given[w.gamma], None, w.prior, observations=w.observations)
         if w.gamma is not None and w.gamma in given
         else w
         for w in posterior.weights
@@ -61,7 +61,7 @@ def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
 
 def _has_scale(posterior: Posterior) -> bool:
     terms = zip(posterior.problem.terms, posterior.weights, strict=False)
-    return any(w.prior is None and posterior.targets[part].any() for (_, part), w in terms)
+    return any(w.observations and posterior.targets[part].any() for (_, part), w in terms)
 
 
 def _guess_weights(posterior: Posterior) -> list[float]:
@@ -75,7 +75,10 @@ def _guess_weights(posterior: Posterior) -> list[float]:
     for term in sorted(range(len(weights)), key=lambda term: weights[term].prior is not None):
         weight = weights[term]
         unknown = weight.gamma is not None or weight.learnt
-        if weight.prior is None:
+        if weight.prior is None and not weight.observations:
+            if unknown and weight.gamma == weights[0].gamma:
+                guesses[term] = guesses[0] * weight.factor / weights[0].factor
+        elif weight.prior is None:
             data = posterior.targets[problem.terms[term][1]]
             if unknown and data.any():
                 guesses[term] = 100 * weight.observations / float(data @ data)
