@@ -13,6 +13,7 @@ from pymc_projected.errors import (
     ModelError,
     PriorScaleWarning,
 )
+from pymc_projected.front import hooks as _hooks
 from pymc_projected.front.distribution import ProjectedGaussian
 from pymc_projected.front.ops import forward
 from pymc_projected.front.step import PolyhedralConeGibbs
@@ -25,6 +26,9 @@ from pymc_projected.reports.intervals import summary
 from pymc_projected.reports.plots import plot_image, plot_signal
 from pymc_projected.runs.batch import sample_batch
 from pymc_projected.runs.stored import sample_to_store
+
+# On import, because unpickling a model runs no constructor.
+_hooks.install()
 
 __all__ = [
     "L1",

@@ -1,6 +1,7 @@
 """What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
 import importlib
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,8 @@ import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_funcify
+
+from pymc_projected.errors import ModelError
 
 IS_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -30,7 +33,7 @@ class ChainAwareStep(BlockedStep):
 
 def begin_chain(step: Any, rng: Any, tune: int) -> None:
     """Prepare one of PyMC's own steps, as ``pm.sample`` does."""
-    step.setup_chain(rng, tune, 1) if IS_PYMC_6 else step.set_rng(rng)
+    step.setup_chain(rng, tune, 1) if hasattr(step, "setup_chain") else step.set_rng(rng)
     step.tune = bool(tune)
     if hasattr(step, "reset_tuning"):
         step.reset_tuning()
@@ -59,6 +62,36 @@ def _run_in_python(op: Op, node: Any, **kwargs: Any) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return numba_funcify.dispatch(object)(op, node=node, **kwargs)
+
+
+def refuse_jax() -> None:
+    """Have JAX's compiler refuse these Ops by name. This imports JAX, which is slow."""
+
+    @importlib.import_module("pytensor.link.jax.dispatch").jax_funcify.register(DifferentiableOp)
+    def refuse(op: Op, **kwargs: Any) -> None:
+        raise ModelError(
+            "JAX cannot compile a ProjectedGaussian or `forward`, which run in Python. Leave out "
+            "mode='JAX' and backend='jax', and use PyMC's default backend."
+        )
+
+
+def merge_statistics(stats: xr.Dataset) -> xr.Dataset:
+    """One value for each draw, under its plain name, of the statistics that tell of trouble.
+
+    ``ZarrTrace`` prefixes each name with its step's number. Other traces give a name that several
+    steps share one more dimension.
+    """
+    rules = {"converged": "min", "solver_error": "max", "face_dim": "sum", "diverging": "max"}
+    merged = {}
+    for name, rule in rules.items():
+        parts = []
+        for key, array in stats.data_vars.items():
+            if re.fullmatch(rf"(sampler_\d+__)?{name}", str(key)):
+                steps = [dim for dim in array.dims if str(dim).startswith(f"{key}_dim_")]
+                parts.append(getattr(array.compute(), rule)(steps, skipna=False))
+        if parts:
+            merged[name] = getattr(xr.concat(parts, "step"), rule)("step", skipna=False)
+    return stats.assign(merged)
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -1,11 +1,12 @@
 """Checks just before and just after ``pm.sample`` runs its chains.
 
 PyMC tells a step neither how long a run will be nor when it has ended, and a warning in a worker
-process never reaches the user. So two of its internal functions are wrapped, when the first
-`ProjectedGaussian` is made. For a model without one, the wrappers only pass the call on.
+process never reaches the user. So some of its internal functions are wrapped, when the package is
+imported. For a model without a `ProjectedGaussian`, the wrappers only pass the call on.
 """
 
 import os
+import sys
 import warnings
 from functools import cache, wraps
 from pathlib import Path
@@ -15,11 +16,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.sampling import mcmc
+from pytensor.link.jax.linker import JAXLinker
 from threadpoolctl import ThreadpoolController
 
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ConvergenceWarning, ModelError
-from pymc_projected.front.compat import set_group, to_groups
+from pymc_projected.front.compat import merge_statistics, refuse_jax, set_group, to_groups
 from pymc_projected.front.ops import TRUNCATION
 
 RUN_DIMS = ("batch", "chain", "draw")
@@ -28,8 +30,9 @@ RUN_DIMS = ("batch", "chain", "draw")
 
 @cache
 def install() -> None:
-    """Wrap the two functions, once."""
+    """Wrap the functions, once."""
     init_traces, sample_return = mcmc.init_traces, mcmc._sample_return
+    mp_sample, convert = mcmc._mp_sample, JAXLinker.fgraph_convert
 
     @wraps(init_traces)
     def before(**kwargs: Any) -> Any:
@@ -45,10 +48,36 @@ def install() -> None:
             # R-hat is 0/0 for a component that is always at its bound.
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="arviz")
             result = sample_return(**kwargs)
-        _finish_run(result, kwargs["model"])
+        if hasattr(kwargs["traces"], "straces"):
+            _finish_zarr(kwargs["traces"], kwargs["model"])
+        _finish_run(result, kwargs["model"], warn=not hasattr(kwargs["traces"], "straces"))
         return result
 
-    mcmc.init_traces, mcmc._sample_return = before, after
+    @wraps(mp_sample)
+    def in_parallel(**kwargs: Any) -> Any:
+        ours = [s for s in flatten_steps(kwargs["step"]) if hasattr(s, "_before_sampling")]
+        share = _cores() // min(kwargs["cores"], kwargs["chains"])
+        # PyMC has already divided `blas_cores` among the workers.
+        asked = share if kwargs.get("blas_cores") is None else kwargs["blas_cores"]
+        try:
+            for step in ours:
+                step._blas_threads = max(1, min(share, asked))
+            return mp_sample(**kwargs)
+        finally:
+            for step in ours:
+                step._blas_threads = 0
+
+    @wraps(convert)
+    def to_jax(*args: Any, **kwargs: Any) -> Any:
+        refuse_jax()
+        return convert(*args, **kwargs)
+
+    mcmc.init_traces, mcmc._sample_return, mcmc._mp_sample = before, after, in_parallel
+    JAXLinker.fgraph_convert = to_jax  # type: ignore[method-assign]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _regions(model: pm.Model) -> dict[Any, Region]:
@@ -84,7 +113,7 @@ def _check_run(*, model: pm.Model, step: Any, initial_point: Any, chains: int, *
     check_steps(model, flatten_steps(step))
     for method in flatten_steps(step):
         if hasattr(method, "_before_sampling"):
-            method._before_sampling(initial_point, chains)
+            method._before_sampling(initial_point)
     if run["backend"] is None:
         kept = [var.name for var in run.get("trace_vars") or model.value_vars]
         each = sum(
@@ -100,8 +129,8 @@ def check_memory(needed: int, remedy: str) -> None:
     """Refuse a run whose draws take more bytes than there are."""
     if needed > (available := _memory()):
         raise ModelError(
-            f"The draws need {needed / 1e9:,.1f} GB, and this machine has {available / 1e9:,.1f} "
-            f"GB of memory. Take fewer draws or chains, or use {remedy}."
+            f"The draws need {needed / 1e9:,.1f} GB, and this process may use "
+            f"{available / 1e9:,.1f} GB of memory. Take fewer draws or chains, or use {remedy}."
         )
 
 
@@ -114,18 +143,41 @@ def _memory() -> float:
     ):
         if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
             limits.append(int(text))
+    if sys.platform != "win32":
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            # Libraries and thread stacks have mapped much of the address space already.
+            usage = Path("/proc/self/statm")
+            pages = int(usage.read_text().split()[0]) if usage.exists() else 0
+            limits.append(max(0, cap - pages * resource.getpagesize()))
     return min(limits)
 
 
-def _finish_run(result: Any, model: pm.Model) -> None:
+def _finish_zarr(trace: Any, model: pm.Model) -> None:
+    """Write the bounds into a ``ZarrTrace``'s store, and warn of the draws that it has made."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        groups = to_groups(trace.to_inferencedata())
+        stored = list(groups.get("constant_data", xr.Dataset()).variables)
+        bounds = with_bounds(groups, model).drop_vars(stored)
+        bounds.to_zarr(trace.root.store, group="constant_data", mode="a")
+    if "converged" in (stats := merge_statistics(groups["sample_stats"])):
+        made = trace._sampling_state["draw_idx"][:] - trace.tuning_steps
+        warn_unconverged(stats["converged"].values[np.arange(stats.sizes["draw"]) < made[:, None]])
+
+
+def _finish_run(result: Any, model: pm.Model, warn: bool) -> None:
     if isinstance(result, pm.backends.base.MultiTrace):
         if "converged" in result.stat_names:
-            warn_unconverged(result.get_sampler_stats("converged"))
+            flags = result.get_sampler_stats("converged")
+            warn_unconverged(flags.all(axis=1) if flags.ndim > 1 else flags)
     elif not hasattr(result, "straces"):
         groups = to_groups(result)
         if "posterior" in groups:
             set_group(result, "constant_data", with_bounds(groups, model))
-            warn_unconverged(groups["sample_stats"].get("converged", True))
+            if warn:
+                warn_unconverged(merge_statistics(groups["sample_stats"]).get("converged", True))
 
 
 def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:

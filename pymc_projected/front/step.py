@@ -1,8 +1,8 @@
 """The PyMC step method."""
 
 import logging
-import os
 import warnings
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,17 +15,25 @@ from rich.table import Column
 
 from pymc_projected.errors import ModelError
 from pymc_projected.front import hooks
-from pymc_projected.front.block import BlockSampler, Point
+from pymc_projected.front.block import BlockSampler, Bookmark, Point
 from pymc_projected.front.compat import ChainAwareStep
 from pymc_projected.front.distribution import ProjectedGaussianRV
 from pymc_projected.front.graph import Graph, Values, same
 from pymc_projected.front.ops import step_assignment
+from pymc_projected.front.progress import SetUp
 from pymc_projected.front.reader import Block, names, projected_variables, read_model
 from pymc_projected.sampler.gibbs import Draw
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.choose import Options
 
 _log = logging.getLogger("pymc.projected")
+
+
+@dataclass(kw_only=True)
+class GibbsState(StepMethodState):
+    """The step's ``sampling_state``. It has no bookmarks until a chain has begun."""
+
+    _bookmarks: list[Bookmark]
 
 
 class PolyhedralConeGibbs(ChainAwareStep):
@@ -61,7 +69,8 @@ class PolyhedralConeGibbs(ChainAwareStep):
     Notes
     -----
     Each draw reports ``face_dim``, ``solver_iterations``, ``solver_error`` (in the units of
-    ``tol``) and ``converged``.
+    ``tol``) and ``converged``. A restored ``sampling_state`` repeats the draws: to rounding with
+    ``"active_set"``, and to within ``tol`` with a solver that iterates.
 
     Examples
     --------
@@ -81,7 +90,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
         "solver_error": (np.float64, []),
         "converged": (bool, []),
     }
-    _state_class = StepMethodState
+    _state_class = GibbsState
 
     def __init__(
         self,
@@ -98,12 +107,20 @@ class PolyhedralConeGibbs(ChainAwareStep):
     ) -> None:
         # PyMC passes the last three to any step that it assigns.
         model = pm.modelcontext(model)
-        graph = Graph(model.basic_RVs)
         self._options = Options(solver, tol, max_iter)
+        self.rng = pm.util.get_random_generator(rng)
+        self._blas_threads = 0
+        self._set_up = SetUp(model)
+        with self._set_up.watched():
+            self._assemble(model, vars, initial_point)
+            self._prepare()
+        self._begin_chain()
+
+    def _assemble(self, model: pm.Model, vars: Any, initial_point: Point | None) -> None:
+        graph = Graph(model.basic_RVs)
         blocks = _choose_blocks(model, graph, vars)
         own = [rv for block in blocks for rv in block.variables]
         self.vars = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in own]
-        self.rng = pm.util.get_random_generator(rng)
         self._values = _values_of(model, graph, blocks)
         others = [rv for rv in model.free_RVs if rv not in own]
         self._others = [model.rvs_to_values[rv] for rv in others]
@@ -112,10 +129,6 @@ class PolyhedralConeGibbs(ChainAwareStep):
             self._initial = initial_point or model.initial_point(random_seed=0)
             self._observe(self._initial)
         self._blocks = [BlockSampler(model, block, self._values, self._options) for block in blocks]
-        self._process, self._blas_threads = os.getpid(), 0
-        self._prepare()
-        self._begin_chain()
-        hooks.install()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return super().__new__(cls, *args, **{**kwargs, "blocked": True})
@@ -127,8 +140,10 @@ class PolyhedralConeGibbs(ChainAwareStep):
         found: list[Warning] = []
         for block in self._blocks:
             if not only_observations:
+                self._set_up.stage = "reading and checking the matrices"
                 block.read()
-                found += block.check()
+                found += block.check(alone=not self._others)
+            self._set_up.stage = "fitting a start (the first use of a solver also compiles it)"
             found += block.fit()
         return found
 
@@ -142,17 +157,27 @@ class PolyhedralConeGibbs(ChainAwareStep):
     def _refresh(self) -> None:
         """Follow any ``pm.set_data`` since the step was made."""
         if self._values.refresh():
-            self._prepare()
+            with self._set_up.watched():
+                self._prepare()
 
-    def _before_sampling(self, point: Point, chains: int) -> None:
-        """Raise and warn in the user's process, and share its cores among the workers."""
+    def _before_sampling(self, point: Point) -> None:
+        """Raise and warn in the user's process."""
         self._refresh()
         for block in self._blocks:
             block.check_start(point)
-        self._blas_threads = max(1, (os.cpu_count() or 1) // chains)
 
     def _begin_chain(self) -> None:
         self._running = False
+
+    @property
+    def _bookmarks(self) -> list[Bookmark]:
+        return [block.bookmark() for block in self._blocks] if self._running else []
+
+    @_bookmarks.setter
+    def _bookmarks(self, bookmarks: list[Bookmark]) -> None:
+        self._running = bool(bookmarks)
+        for block, bookmark in zip(self._blocks, bookmarks, strict=self._running):
+            block.begin(*bookmark)
 
     def _start(self, key: Key, point: Point | None, index: int = 0) -> None:
         """Begin a chain at ``point`` or at the fit, or resume it from the draw before ``index``."""
@@ -170,7 +195,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one Gibbs iteration."""
         if not self._running:
-            if self._blas_threads and os.getpid() != self._process:
+            if self._blas_threads:
                 hooks.limit_blas(self._blas_threads)
             self._refresh()
             self._observe(point)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_projected.checks import Array, Mask
-from pymc_projected.front.compat import to_groups
+from pymc_projected.front.compat import merge_statistics, to_groups
 from pymc_projected.reports import mixing
 from pymc_projected.reports.draws import Draws, finished
 
@@ -122,8 +122,9 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     chains, length = chosen.counts
     if length < _FEWEST_DRAWS:
         raise ValueError(f"A diagnosis needs {_FEWEST_DRAWS} draws in each chain, got {length}.")
+    groups["sample_stats"] = merge_statistics(groups.get("sample_stats", xr.Dataset()))
     found = {name: Draws.find(groups, name) for name in names}
-    stats = groups.get("sample_stats", xr.Dataset()).isel(finished(groups), missing_dims="ignore")
+    stats = groups["sample_stats"].isel(finished(groups), missing_dims="ignore")
     if "face_dim" in stats:
         found["face_dim"] = Draws.find(groups, "face_dim", "sample_stats")
     variables = {

@@ -1,0 +1,75 @@
+"""A copy of a model keeps its guards, and a copy of a step keeps its chain."""
+
+import copy
+import pickle
+import subprocess
+import sys
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.step_methods.compound import CompoundStep
+
+import pymc_projected as pmp
+from tests.models import small_problem
+
+A, B, L = small_problem()
+
+
+def build(offset=False):
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", L=L, constraint=pmp.Nonnegative())
+        mean = A @ x + (pm.Normal("c") if offset else 0)
+        pm.Normal("b", mean, tau=pm.Gamma("lam", 1, 1e-4), observed=B)
+    return model
+
+
+def run(step, point, count=4):
+    points = [point := step.step(point)[0] for _ in range(count)]
+    return np.array([p["x"] for p in points]), point
+
+
+def test_a_model_unpickled_in_a_new_process_refuses_metropolis():
+    script = (
+        "import pickle, sys, pymc as pm\n"
+        "with pickle.load(sys.stdin.buffer): pm.sample(5, tune=0, chains=1, step=pm.Metropolis())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=cloudpickle.dumps(build()), capture_output=True
+    )
+    assert b"Metropolis cannot move the ProjectedGaussian 'x'" in done.stderr
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda s: pickle.loads(cloudpickle.dumps(s))])
+def test_a_step_copied_in_mid_chain_continues_the_chain(clone):
+    model = build()
+    step = pmp.PolyhedralConeGibbs(model=model, rng=0)
+    _, point = run(step, model.initial_point())
+    twin = clone(step)
+    np.testing.assert_allclose(run(twin, point)[0], run(step, point)[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["active_set", "coordinate", "fista", "osqp", "cvxpy"])
+def test_a_sampling_state_repeats_the_draws_in_any_step(solver):
+    model = build()
+    step, other = (
+        pmp.PolyhedralConeGibbs(model=model, rng=seed, solver=solver, tol=1e-4) for seed in (0, 1)
+    )
+    _, point = run(step, model.initial_point())
+    state = pickle.loads(pickle.dumps(step.sampling_state))
+    first, _ = run(step, point)
+    for each in (step, other):
+        each.sampling_state = state
+        np.testing.assert_allclose(run(each, point)[0], first, atol=1e-3 * first.std(0).max())
+
+
+@pytest.mark.parametrize("before", [0, 3])
+def test_a_compound_state_repeats_the_draws(before):
+    with build(offset=True) as model:
+        step = CompoundStep([pmp.PolyhedralConeGibbs(rng=0), pm.Slice([model["c"]], rng=1)])
+    _, point = run(step, model.initial_point(), before)
+    state = step.sampling_state
+    first, _ = run(step, point)
+    step.sampling_state = state
+    np.testing.assert_allclose(run(step, point)[0], first, atol=1e-10)
