@@ -132,8 +132,9 @@ class BlockSampler:
         terms = []
         for term in self._observed:
             weight = self._weight(term.weight(values), term.likelihood.scale)
+            rows = term.rows(values)
             count = len(term.target(values)) - term.weightless(values)
-            terms.append((*term.rows(values), weight._replace(observations=count)))
+            terms.append((*rows, weight._replace(observations=count)))
         terms += self._prior_terms()
         if not terms:
             raise self._improper()
