@@ -1,5 +1,8 @@
 """Turn what users pass into clean arrays, or say what is wrong with it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -13,15 +16,40 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
 
+MAX_COMPONENTS = 50_000_000
+MAX_ENTRIES = 500_000_000
+SMALLER = "Use a coarser grid, or split the problem into independent parts."
+
+
+def check_size(size: int, limit: int, what: str, remedy: str = SMALLER) -> None:
+    """Refuse a ``size`` past ``limit``. ``what`` is a clause with ``{}`` for the size."""
+    if size > limit:
+        raise ValueError(f"{what.format(f'{size:,}')}, and the limit is {limit:,}. {remedy}")
+
+
+@contextmanager
+def within_memory(what: str, remedy: str = SMALLER) -> Iterator[None]:
+    """Explain a lack of memory, which a small machine meets before any stated limit."""
+    try:
+        yield
+    except MemoryError as error:
+        detail = f" ({error})" if str(error) else ""
+        raise ValueError(f"There is not enough memory for {what}{detail}. {remedy}") from None
+
 
 def as_array(value: Any, name: str, *, ndim: int | None = None, infinite: bool = False) -> Array:
     """Return a float64 copy of ``value``, which must be real and, by default, finite."""
+    remedy = "Use a sparse matrix, an operator or a smaller problem."
+    if isinstance(value, np.ndarray):
+        check_size(value.size, MAX_ENTRIES, f"`{name}` has {{}} entries", remedy)
     if np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries. Fill them in.")
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex; stack the real and imaginary parts")
         array = np.array(value, dtype=np.float64, order="C")
+    except MemoryError as error:
+        raise ValueError(f"There is not enough memory for `{name}` ({error}). {remedy}") from None
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be an array of real numbers, got {type(value).__name__} ({error})."
@@ -33,7 +61,8 @@ def as_array(value: Any, name: str, *, ndim: int | None = None, infinite: bool =
     if bad.any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         needed = "not be NaN" if infinite else "be finite"
-        raise ValueError(f"`{name}` must {needed}, got {array[bad][0]}{where}.")
+        hint = " For no bound, use -np.inf or np.inf." if infinite else ""
+        raise ValueError(f"`{name}` must {needed}, got {array[bad][0]}{where}.{hint}")
     return array
 
 
@@ -45,12 +74,22 @@ def as_matrix(value: Any, name: str) -> Any:
         raise ValueError(f"`{name}` must be a matrix, got shape {value.shape}.")
     if np.iscomplexobj(value):
         raise ValueError(f"`{name}` is complex. Stack its real and imaginary parts.")
-    matrix = sp.csr_array(value, dtype=np.float64, copy=True)
+    check_size(max(value.shape), MAX_ENTRIES, f"`{name}` has {{}} rows or columns")
+    with within_memory(f"`{name}`, of shape {value.shape}"):
+        matrix = sp.csr_array(widened(value), copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"`{name}` must be finite, but it holds NaN or infinite entries.")
     return matrix
+
+
+def widened(matrix: Any) -> Any:
+    """A sparse matrix in float64. SciPy's casts first add duplicates in the narrow type."""
+    if matrix.dtype == np.float64:
+        return matrix
+    entries = matrix.tocoo()
+    return sp.csr_array((entries.data.astype(float), (entries.row, entries.col)), matrix.shape)
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -71,7 +110,9 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 def as_shape(value: Any, name: str = "shape") -> Shape:
     """Return a tuple of positive lengths from one length or several."""
     lengths = value if np.iterable(value) else (value,)
-    return tuple(as_count(length, name) for length in lengths)
+    shape = tuple(as_count(length, name) for length in lengths)
+    check_size(prod(shape), MAX_COMPONENTS, f"`{name}` {shape} has {{}} components")
+    return shape
 
 
 def check_choice(value: Any, name: str, options: tuple[str, ...]) -> None:

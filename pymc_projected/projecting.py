@@ -8,15 +8,17 @@ import scipy.sparse as sp
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_projected.checks import Array, Shape, as_array
+from pymc_projected.checks import Array, Shape, as_array, as_shape, within_memory
 from pymc_projected.constraints.base import Constraint, check_constraint
+from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.constraints.region import Region
 from pymc_projected.front.compat import from_groups, to_groups
 from pymc_projected.front.hooks import RUN_DIMS, bounds_of
 from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
+from pymc_projected.sampler.prior import central_point
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.nearest import feasible_point, project_points, warn_missed
+from pymc_projected.solvers.nearest import project_points, warn_missed
 
 
 def project(
@@ -51,9 +53,11 @@ def project(
     array = as_array(points, "points")
     if not array.ndim or not array.shape[-1]:
         raise ValueError(f"`points` must be a vector or rows of vectors, got shape {array.shape}.")
-    shape = array.shape[array.ndim > 1 :]
-    region = check_constraint(constraint)._region(shape)
-    return _project(array, shape, region, precision, solver)
+    shape = as_shape(array.shape[array.ndim > 1 :], "points")
+    layout = Layout(axes_of(points)[array.ndim > 1 :])
+    with within_memory(f"projecting `points` of shape {array.shape}"):
+        region = check_constraint(constraint)._aligned(layout)._region(shape)
+        return _project(array, shape, region, _aligned(precision, layout), solver)
 
 
 def project_posterior(
@@ -96,8 +100,11 @@ def project_posterior(
     leading = [dim for dim in original.dims if dim in RUN_DIMS]
     draws = original.transpose(*leading, ...)
     shape = draws.shape[len(leading) :] or (1,)
-    region = check_constraint(constraint)._region(shape)
-    projected = _project(as_array(draws.values, var_name), shape, region, precision, "auto")
+    layout = Layout(axes_of(draws)[len(leading) :])
+    with within_memory(f"projecting {var_name!r}, of shape {draws.shape}", "Thin the draws."):
+        region = check_constraint(constraint)._aligned(layout)._region(shape)
+        array, precision = as_array(draws.values, var_name), _aligned(precision, layout)
+        projected = _project(array, shape, region, precision, "auto")
     groups["posterior"][var_name] = draws.copy(data=projected).transpose(*original.dims)
     groups["constant_data"] = groups.get("constant_data", xr.Dataset()).assign(
         bounds_of(draws, region)
@@ -105,10 +112,14 @@ def project_posterior(
     return xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else from_groups(groups)
 
 
+def _aligned(precision: Any, layout: Layout) -> Any:
+    return layout.matrix(precision, "precision", *range(len(axes_of(precision)) or 1))
+
+
 def _project(array: Array, shape: Shape, region: Region, precision: Any, solver: str) -> Array:
     size = prod(shape)
     problem = Problem((_factor(precision, size),), region, (shape,))
-    start = feasible_point(region, np.zeros(size))
+    start = central_point(region)
     projected, missed = project_points(problem, array.reshape(-1, size), solver, start)
     warn_missed(missed, len(projected))
     return projected.reshape(array.shape)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymc_projected.checks import Array, Shape, as_array
 from pymc_projected.constraints.faces import Faces
+from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.constraints.region import Region
 
 
@@ -22,13 +23,22 @@ class Constraint(ABC):
         """The shape of x, if the set implies one."""
         return None
 
+    def _aligned(self, layout: Layout) -> "Constraint":
+        """The same set, with any labelled input in the order of x."""
+        return self
+
+    def _holds_overall(self, x: Array) -> bool:
+        """Whether rows that each hold to rounding do not add up to a plain violation."""
+        return True
+
     def contains(self, x: ArrayLike) -> bool:
         """Whether the point ``x`` is in the set.
 
         Bounds must hold exactly, and other inequalities to 1e-9 of the size of their terms.
         """
-        point, region = self._locate(x)
-        return region.contains(point)
+        aligned, array = self._aligned(Layout(axes_of(x))), np.atleast_1d(as_array(x, "x"))
+        point, region = aligned._locate(array)
+        return region.contains(point) and aligned._holds_overall(array)
 
     def face_dim(self, x: ArrayLike) -> int:
         """The dimension of the smallest face of the set that holds the point ``x``.
@@ -39,9 +49,9 @@ class Constraint(ABC):
         >>> (Nonnegative() & Increasing()).face_dim([0, 0, 1, 1, 2])
         2
         """
-        point, region = self._locate(x)
-        if not region.contains(point):
+        if not self.contains(x):
             raise ValueError(f"`x` is not in {self!r}, so it is on no face. Project it first.")
+        point, region = self._aligned(Layout(axes_of(x)))._locate(x)
         dimension = Faces(region).dim(point, region.active(point))
         if dimension < 0:
             raise ValueError(
@@ -78,6 +88,13 @@ class _Intersection(Constraint):
 
     def _shape(self) -> Shape | None:
         return self._first._shape() or self._second._shape()
+
+    def _aligned(self, layout: Layout) -> Constraint:
+        first, second = self._first._aligned(layout), self._second._aligned(layout)
+        return self if first is self._first and second is self._second else first & second
+
+    def _holds_overall(self, x: Array) -> bool:
+        return self._first._holds_overall(x) and self._second._holds_overall(x)
 
     def __repr__(self) -> str:
         return f"{self._first!r} & {self._second!r}"

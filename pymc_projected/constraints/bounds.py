@@ -1,10 +1,13 @@
 """Sets that bound each component on its own."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_projected.checks import Shape, as_array, flatten_to
+from pymc_projected.checks import Array, Shape, as_array, flatten_to
 from pymc_projected.constraints.base import Constraint
+from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.region import Region
 
 
@@ -13,8 +16,9 @@ class Box(Constraint):
 
     Parameters
     ----------
-    lower, upper : float or array_like
-        Bounds that broadcast to the shape of x. They may be infinite. Equal bounds fix a component.
+    lower, upper : float, array_like or None
+        Bounds that broadcast to the shape of x. None or an infinite value is no bound. Equal bounds
+        fix a component.
 
     Examples
     --------
@@ -22,9 +26,14 @@ class Box(Constraint):
     1
     """
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        self._lower = as_array(lower, "lower", infinite=True)
-        self._upper = as_array(upper, "upper", infinite=True)
+    def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
+        self._lower, self._upper = _bound(lower, "lower", -np.inf), _bound(upper, "upper", np.inf)
+        self._given = snapshot(lower, self._lower), snapshot(upper, self._upper)
+        # How labelled bounds pair up with each other is known only once x is.
+        if not (any(map(axes_of, self._given)) and self._lower.ndim and self._upper.ndim):
+            self._check()
+
+    def _check(self) -> None:
         try:
             low, high = np.broadcast_arrays(self._lower, self._upper)
         except ValueError:
@@ -40,7 +49,13 @@ class Box(Constraint):
                 f"{high[empty][0]}. Make `lower` at most `upper`."
             )
 
+    def _aligned(self, layout: Layout) -> Constraint:
+        if not any(map(axes_of, self._given)):
+            return self
+        return Box(layout.array(self._given[0], "lower"), layout.array(self._given[1], "upper"))
+
     def _region(self, shape: Shape) -> Region:
+        self._check()
         lower = flatten_to(self._lower, shape, "lower")
         return Region.box(lower, flatten_to(self._upper, shape, "upper"))
 
@@ -50,7 +65,19 @@ class Box(Constraint):
     def __repr__(self) -> str:
         if type(self) is not Box:
             return super().__repr__()
-        return "Box(...)" if self._shape() else f"Box({self._lower:g}, {self._upper:g})"
+        return (
+            "Box(...)"
+            if self._lower.ndim or self._upper.ndim
+            else f"Box({self._lower:g}, {self._upper:g})"
+        )
+
+
+def _bound(value: Any, name: str, absent: float) -> Array:
+    if not isinstance(value, np.ndarray) or value.dtype == object:
+        entries = np.array(value, dtype=object)
+        missing = np.array([entry is None for entry in entries.flat], bool).reshape(entries.shape)
+        value = np.where(missing, absent, entries) if missing.any() else value
+    return as_array(value, name, infinite=True)
 
 
 class Nonnegative(Box):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_projected.checks import Array, Shape, as_array, as_positive, flatten_to
 from pymc_projected.constraints.base import Constraint
+from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.region import ACTIVE_RTOL, FEASIBLE_RTOL, Region
 
 # An interior-point method stops about this far from a curved boundary.
@@ -34,6 +35,12 @@ class Ball(Constraint):
 
     def __init__(self, center: ArrayLike = 0, radius: float = 1) -> None:
         self._center, self._radius = as_array(center, "center"), as_positive(radius, "radius")
+        self._given = snapshot(center, self._center)
+
+    def _aligned(self, layout: Layout) -> Constraint:
+        if not axes_of(self._given):
+            return self
+        return Ball(layout.array(self._given, "center"), self._radius)
 
     def _region(self, shape: Shape) -> Region:
         center = flatten_to(self._center, shape, "center")

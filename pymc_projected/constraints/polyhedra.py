@@ -1,6 +1,9 @@
 """Sets given by linear inequalities."""
 
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -8,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from pymc_projected.checks import Array, Shape, as_array, as_matrix, as_positive
+from pymc_projected.checks import Array, Shape, as_array, as_matrix, as_positive, within_memory
 from pymc_projected.constraints.base import Constraint
-from pymc_projected.constraints.rays import facets
+from pymc_projected.constraints.labels import Layout, axes_of, snapshot
+from pymc_projected.constraints.rays import check_rays, facets
 from pymc_projected.constraints.region import Region
 
 
@@ -34,11 +38,16 @@ class Polyhedron(Constraint):
     """
 
     _names = ("G", "h")
+    _rebuild: Callable[[Layout], Constraint] | None = None
+    """Makes the set again for a layout, if its input has labels."""
 
     def __init__(
         self, G: Any, h: ArrayLike | None, A_eq: Any = None, b_eq: ArrayLike | None = None
     ) -> None:
+        h, b_eq = _by_row(G, h, self._names[1]), _by_row(A_eq, b_eq, "b_eq")
         below, on = _system(G, h, *self._names), _system(A_eq, b_eq, "A_eq", "b_eq")
+        if axes_of(G) or axes_of(A_eq):
+            self._rebuild = partial(_polyhedron, type(self), *deepcopy((G, h, A_eq, b_eq)))
         if not (systems := [system for system in (below, on) if system]):
             raise ValueError("`G` and `A_eq` are both None. Use Unconstrained() for no constraint.")
         if len(widths := {matrix.shape[1] for matrix, _ in systems}) > 1:
@@ -50,6 +59,9 @@ class Polyhedron(Constraint):
         matrix = sp.vstack([matrix for matrix, _ in systems], format="csr")
         equal = np.arange(matrix.shape[0]) >= (len(below[1]) if below else 0)
         self._rows = Region.inequalities(matrix, np.concatenate([d for _, d in systems]), equal)
+
+    def _aligned(self, layout: Layout) -> Constraint:
+        return self if self._rebuild is None else self._rebuild(layout)
 
     def _region(self, shape: Shape) -> Region:
         if prod(shape) != self._size:
@@ -86,6 +98,8 @@ class Halfspace(Polyhedron):
         if not normal.any():
             raise ValueError("`a` is zero. A half-space needs a non-zero normal.")
         super().__init__(normal.reshape(1, -1), b)
+        if axes_of(a):
+            self._rebuild = partial(_halfspace, snapshot(a, normal), b)
 
 
 class PolyhedralCone(Polyhedron):
@@ -109,8 +123,8 @@ class PolyhedralCone(Polyhedron):
     def from_rays(cls, R: Any) -> "PolyhedralCone":
         """The cone ``{R @ z : z >= 0}`` of the columns of ``R``.
 
-        Rays may be redundant or opposite. Any number of independent rays is accepted. Dependent
-        ones are refused if their cone could have more than 200,000 facets.
+        Rays may be redundant or opposite. ``R`` may have 5,000 rows and as many columns. Dependent
+        rays are refused if their cone could have more than 200,000 facets.
 
         Examples
         --------
@@ -118,11 +132,15 @@ class PolyhedralCone(Polyhedron):
         True
         """
         rays = as_matrix(R, "R")
-        normals, equalities, units = facets(rays.toarray() if sp.issparse(rays) else rays)
+        check_rays(rays.shape)
+        with within_memory(f"the facets of `R`, of shape {rays.shape}"):
+            normals, equalities, units = facets(rays.toarray() if sp.issparse(rays) else rays)
         cone = cls.__new__(cls)
         Polyhedron.__init__(cone, normals, 0, equalities, 0)
         rounding = sp.csr_array(np.tile(units / 10, (len(cone._rows.h), 1)))
         cone._rows = replace(cone._rows, rounding=rounding)
+        if axes_of(R):
+            cone._rebuild = partial(_cone_of_rays, snapshot(R, rays))
         return cone
 
 
@@ -149,6 +167,27 @@ class Simplex(Constraint):
             sp.csr_array(np.ones((1, size))), np.array([self._total]), np.array([True])
         )
         return plane & Region.box(np.zeros(size), np.full(size, np.inf))
+
+
+def _polyhedron(
+    kind: type[Polyhedron], G: Any, h: Any, A_eq: Any, b_eq: Any, layout: Layout
+) -> Constraint:
+    aligned = kind.__new__(kind)
+    Polyhedron.__init__(aligned, layout.matrix(G, "G", 1), h, layout.matrix(A_eq, "A_eq", 1), b_eq)
+    return aligned
+
+
+def _halfspace(a: Any, b: float, layout: Layout) -> Constraint:
+    return Halfspace(layout.array(a, "a"), b)
+
+
+def _cone_of_rays(R: Any, layout: Layout) -> Constraint:
+    return PolyhedralCone.from_rays(layout.matrix(R, "R", 0))
+
+
+def _by_row(matrix: Any, side: Any, name: str) -> Any:
+    """A right-hand side, in the order of the matrix's rows."""
+    return Layout(axes_of(matrix)[:1]).array(side, name)
 
 
 def _system(matrix: Any, side: Any, name: str, side_name: str) -> tuple[sp.csr_array, Array] | None:

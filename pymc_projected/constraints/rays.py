@@ -6,10 +6,21 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.spatial import ConvexHull
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Shape, check_size
 
 _MAX_FACETS = 200_000
+_MAX_SIDE = 5_000
+_MAX_DEPENDENT_ENTRIES = 300_000
 _ROUNDING = 1e-10
+_REMEDY = (
+    "Give the cone by its inequalities, or put Nonnegative() on the coefficients z and use R @ z "
+    "in the model."
+)
+
+
+def check_rays(shape: Shape) -> None:
+    """Refuse a matrix of rays that is too large to factor densely."""
+    check_size(max(shape), _MAX_SIDE, "`R` has {} rows or columns", _REMEDY)
 
 
 def facets(rays: Array) -> tuple[Array, Array, Array]:
@@ -25,6 +36,10 @@ def facets(rays: Array) -> tuple[Array, Array, Array]:
         units, rays = units * factors, factors[:, None] * rays
         rays = rays / np.linalg.norm(rays, axis=0)
     span, outside = _split(rays)
+    if span.shape[1] < rays.shape[1]:
+        check_size(
+            rays.size, _MAX_DEPENDENT_ENTRIES, "`R` has dependent rays and {} entries", _REMEDY
+        )
     # A ray whose opposite is in the cone lies on a line, and every facet contains that line.
     on_line = np.array([span.shape[1] < rays.shape[1] and _spans(rays, -r) for r in rays.T], bool)
     lines, _ = _split(rays[:, on_line])
@@ -67,8 +82,7 @@ def _pointed_facets(rays: Array) -> Array:
     if most > _MAX_FACETS:
         raise ValueError(
             f"`R` has {count} extreme rays in {dimension} dimensions, which can give {most:,} "
-            f"facets; the limit is {_MAX_FACETS:,}. Give the cone by its inequalities, or put "
-            "Nonnegative() on the coefficients z and use R @ z in the model."
+            f"facets; the limit is {_MAX_FACETS:,}. {_REMEDY}"
         )
     hull = ConvexHull(np.vstack([np.zeros(dimension), rays.T]))
     normals = hull.equations[abs(hull.equations[:, -1]) <= _ROUNDING, :-1]

@@ -6,12 +6,18 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.optimize import isotonic_regression
 
-from pymc_projected.checks import Shape, as_array
+from pymc_projected.checks import Array, Shape, as_array
 from pymc_projected.constraints.base import Constraint
+from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.operators.differences import along_axis, difference
+
+# The slope across a gap carries the rounding of x divided by that gap, and a bend can hide in it.
+_CLOSEST = 1e-8
+_HIDDEN_BEND = 1e-6
 
 
 class _Monotone(Constraint):
@@ -75,6 +81,26 @@ class _Curved(Constraint):
                 "`grid` must be strictly increasing. Sort it and merge repeated positions, "
                 "as np.unique(grid, return_inverse=True) does."
             )
+        if self._grid is not None:
+            _check_gaps(self._grid)
+        self._given = snapshot(grid, self._grid)
+
+    def _aligned(self, layout: Layout) -> Constraint:
+        if not axes_of(self._given):
+            return self
+        return type(self)(Layout(layout.axes[-1:]).array(self._given, "grid"))
+
+    def _holds_overall(self, x: Array) -> bool:
+        if x.shape[-1] < 3:
+            return True
+        gaps = np.ones(x.shape[-1] - 1) if self._grid is None else np.diff(self._grid)
+        for line in -self._sign * x.reshape(-1, x.shape[-1]):
+            # These are the slopes of the greatest convex curve below the line.
+            slopes = isotonic_regression(np.diff(line) / gaps, weights=gaps).x
+            excess = line[1:] - line[0] - np.cumsum(slopes * gaps)
+            if excess.max() > _HIDDEN_BEND * abs(line).max():
+                return False
+        return True
 
     def _region(self, shape: Shape) -> Region:
         length = shape[-1]
@@ -92,6 +118,19 @@ class _Curved(Constraint):
 
     def _shape(self) -> Shape | None:
         return None if self._grid is None else self._grid.shape
+
+
+def _check_gaps(grid: Array) -> None:
+    """Near an end a short gap is harmless, as in a logarithmic grid: there is no curve beyond."""
+    reach = np.minimum(grid[:-1] - grid[:1], grid[-1:] - grid[1:])
+    rounding = 8 * np.spacing(np.maximum(abs(grid[:-1]), abs(grid[1:])))
+    if (close := np.flatnonzero(np.diff(grid) < np.maximum(_CLOSEST * reach, rounding))).size:
+        first, second = grid[close[0] : close[0] + 2].tolist()
+        raise ValueError(
+            f"`grid` has positions {first!r} and {second!r}, which are too close to tell the slope "
+            "between them from rounding. Merge them, as np.unique(grid.round(decimals), "
+            "return_inverse=True) does."
+        )
 
 
 class Convex(_Curved):

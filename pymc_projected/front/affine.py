@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_projected.checks import Array, Shape
+from pymc_projected.checks import Array, Shape, widened
 from pymc_projected.errors import ModelError
 from pymc_projected.front.graph import Graph, Values, kinds, op_name, post_order
 from pymc_projected.operators.algebra import (
@@ -181,7 +181,7 @@ def broadcasting(before: Shape, after: Shape) -> sp.csr_array:
 def _product(fixed: Any, shape: Shape, place: int) -> Matrix:
     """``fixed @ x`` if ``place`` is 1, and ``x @ fixed`` if it is 0."""
     if sp.issparse(fixed):
-        matrix = sp.csr_array(fixed if place else fixed.T, dtype=float)
+        matrix = sp.csr_array(widened(fixed if place else fixed.T))
     else:
         core = np.asarray(fixed, float).reshape(np.shape(fixed)[-2:])
         matrix = compact(np.atleast_2d(core if place else core.T))

@@ -19,13 +19,16 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_projected.checks import Shape, as_array, as_shape
+from pymc_projected.checks import Shape, as_array, as_shape, within_memory
 from pymc_projected.constraints.base import Constraint, check_constraint
+from pymc_projected.constraints.labels import Layout
 from pymc_projected.constraints.penalties import Penalty
 from pymc_projected.errors import ModelError
 from pymc_projected.front import hooks
-from pymc_projected.front.graph import Values
+from pymc_projected.front.coords import layout_of, register_bounds
+from pymc_projected.front.graph import Graph, Values
 from pymc_projected.front.ops import FaceRank, Forward, Projection, SupportPoint
+from pymc_projected.front.sources import Sources, guard_of
 from pymc_projected.operators.structure import Structure
 from pymc_projected.sampler.prior import Prior
 
@@ -42,16 +45,16 @@ class ProjectedGaussianRV(SymbolicRandomVariable):
     name = "projected_gaussian"
     _print_name = ("ProjectedGaussian", "\\operatorname{ProjectedGaussian}")
     prior: Prior
-    sources: Values
+    sources: Sources
     """What the shape and the structure were computed from."""
 
-    def is_outdated(self) -> bool:
-        """Whether ``pm.set_data`` has changed what the shape or the structure came from."""
-        return bool(self.sources.changed())
+    def is_outdated(self, model: pm.Model | None = None) -> bool:
+        """Whether the shape or the structure has changed, in ``model`` or where it was declared."""
+        return self.sources.changed(model)
 
     @classmethod
     def build(
-        cls, *params: Any, prior: Prior, sources: Values, size: Any = None, rng: Any = None
+        cls, *params: Any, prior: Prior, sources: Sources, size: Any = None, rng: Any = None
     ) -> pt.TensorVariable:
         size, rng = normalize_size_param(size), normalize_rng_param(rng)
         inputs = [pt.as_tensor_variable(param) for param in params]
@@ -106,7 +109,8 @@ class ProjectedGaussian(Distribution):
         The function f.
     shape, dims
         The shape of x. All of it is one event, and matrices act on it flattened in C order.
-        ``size`` adds independent copies to a forward draw.
+        ``shape=()`` is a scalar. ``size`` adds independent copies to a forward draw. Input from
+        pandas or xarray is aligned to the dims and their coords.
 
     Examples
     --------
@@ -126,11 +130,19 @@ class ProjectedGaussian(Distribution):
                 "only up to a constant on each face. Observe it through pm.Normal."
             )
         hooks.install()
-        rv = super().__new__(cls, name, *args, **kwargs)
+        model = pm.Model.get_context(error_if_none=False)
+        layout = layout_of(model, kwargs.get("dims"))
+        if "initval" in kwargs:
+            kwargs["initval"] = layout.array(kwargs["initval"], "initval")
+        rv = super().__new__(cls, name, *args, _layout=layout, **kwargs)
+        register_bounds(model, rv, rv.owner.op.prior)
         rv.owner.op.label = rv.name
+        if (guard := guard_of(rv)) is not None:
+            guard.label = repr(rv.name)
         return rv
 
     @classmethod
+    @within_memory("this ProjectedGaussian")
     def dist(
         cls,
         mu: Any = 0,
@@ -146,7 +158,14 @@ class ProjectedGaussian(Distribution):
         **kwargs: Any,
     ) -> Any:
         """The distribution outside a model. The parameters are those of the class."""
-        constraint, sources = check_constraint(constraint), Values()
+        layout, sources = kwargs.pop("_layout", None) or Layout(), Sources()
+        constraint = check_constraint(constraint)._aligned(layout)
+        mu, tau, sigma = map(layout.array, (mu, tau, sigma), ("mu", "tau", "sigma"))
+        L, Q, cov = (
+            layout.matrix(L, "L", 1),
+            layout.matrix(Q, "Q", 0, 1),
+            layout.matrix(cov, "cov", 0, 1),
+        )
         if penalty is not None and not isinstance(penalty, Penalty):
             raise TypeError(f"`penalty` must be L1(...) or TotalVariation(...), got {penalty!r}.")
         given = {name: m for name, m in zip(_STRUCTURES, (L, Q, cov), strict=True) if m is not None}
@@ -154,8 +173,8 @@ class ProjectedGaussian(Distribution):
             raise ValueError(f"Give only one of `L`, `Q` and `cov`, got {' and '.join(given)}.")
         structure = next((_STRUCTURES[k](_fixed(m, k, sources)) for k, m in given.items()), None)
         mu, tau = _parameter(mu, "mu"), _precision(tau, sigma, penalty)
-        if sources.graph.parents(mu):
-            raise _not_fixed("mu", mu, sources)
+        if Graph().parents(mu):
+            raise _not_fixed("mu", mu)
         shape = _shape(shape, [mu, tau], structure, constraint, sources)
         if structure is None:
             structure = Structure(sp.eye_array(prod(shape), format="csr"), full_rank=True)
@@ -169,10 +188,11 @@ class ProjectedGaussian(Distribution):
                 f"`tau` and `sigma` must be scalar when `{next(iter(given))}` is given. "
                 "Put weights into the matrix itself."
             )
-        region, strength = constraint._region(shape), pt.zeros(())
+        axes = shape or (1,)
+        region, strength = constraint._region(axes), pt.zeros(())
         if penalty is not None:
             region, strength = (
-                replace(region, penalties=(penalty._matrix(shape),)),
+                replace(region, penalties=(penalty._matrix(axes),)),
                 penalty._strength,
             )
             if not all(pt.as_tensor_variable(strength).type.broadcastable):
@@ -184,7 +204,8 @@ class ProjectedGaussian(Distribution):
             "tau" if sigma is None else "sigma": 0.0 if tau is None else tau,
             "strength": strength,
         }
-        params = [_flat(_parameter(value, name), shape, name) for name, value in named.items()]
+        params = [_flat(_parameter(value, name), axes, name) for name, value in named.items()]
+        params[0] = sources.guard(params[0])
         return super().dist(params, prior=prior, sources=sources, **kwargs)
 
 
@@ -209,8 +230,8 @@ def _precision(tau: Any, sigma: Any, penalty: Penalty | None) -> pt.TensorVariab
     return value if name == "tau" else pt.sign(value) * value**-2.0
 
 
-def _not_fixed(name: str, value: Variable, sources: Values) -> ModelError:
-    names = ", ".join(sorted(repr(str(var)) for var in sources.graph.parents(value)))
+def _not_fixed(name: str, value: Variable) -> ModelError:
+    names = ", ".join(sorted(repr(str(var)) for var in Graph().parents(value)))
     return ModelError(
         f"`{name}` of a ProjectedGaussian depends on the free variable {names}. The density on "
         f"each face is not known as a function of `{name}`, so it must be fixed. Put an unknown "
@@ -218,12 +239,12 @@ def _not_fixed(name: str, value: Variable, sources: Values) -> ModelError:
     )
 
 
-def _fixed(value: Any, name: str, sources: Values) -> Any:
+def _fixed(value: Any, name: str, sources: Sources) -> Any:
     if not isinstance(value, Variable):
         return value
-    if sources.graph.parents(value):
-        raise _not_fixed(name, value, sources)
-    return sources[value]
+    if Graph().parents(value):
+        raise _not_fixed(name, value)
+    return sources.read(value)
 
 
 def _shape(
@@ -231,21 +252,18 @@ def _shape(
     params: list[Any],
     structure: Structure | None,
     constraint: Constraint,
-    sources: Values,
+    sources: Sources,
 ) -> Shape:
     if shape is not None:
         shape = _fixed(shape, "shape", sources)
         lengths = shape if np.iterable(shape) else [shape]
-        return as_shape(
-            [np.asarray(_fixed(length, "shape", sources))[()] for length in lengths]
-        ) or (1,)
+        return as_shape([np.asarray(_fixed(length, "shape", sources))[()] for length in lengths])
     known = [p.type.shape for p in params if p is not None and None not in p.type.shape]
-    if not sources.graph.parents(params[0]):
-        known.append(Values().shape(params[0]))
+    known.append(Values().shape(params[0]))
     known += [constraint._shape() or (), structure.L.shape[1:] if structure else ()]
     if not any(known):
         raise ValueError("The shape of x is unknown. Give `shape` or `dims`.")
-    return max(known, key=lambda option: (prod(option), len(option)))
+    return as_shape(max(known, key=lambda option: (prod(option), len(option))))
 
 
 def _flat(value: pt.TensorVariable, shape: Shape, name: str) -> pt.TensorVariable:

@@ -14,8 +14,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
 
 from pymc_projected.checks import Array
+from pymc_projected.constraints.labels import axes_of
 from pymc_projected.errors import ModelError
 from pymc_projected.front.compat import DifferentiableOp
+from pymc_projected.front.coords import declared_layout
 from pymc_projected.operators.algebra import Matrix
 from pymc_projected.operators.foreign import as_operator
 from pymc_projected.sampler.prior import Prior
@@ -74,7 +76,8 @@ def forward(A: Any, x: Any) -> pt.TensorVariable:
     ----------
     A : array, sparse matrix, LinearOperator or model variable
         Any SciPy sparse format is accepted. An operator, from SciPy or PyLops, is checked against
-        its adjoint, and its entries are formed only if there are few of them.
+        its adjoint, and its entries are formed only if there are few of them. Labelled columns
+        are aligned to the coords of x.
     x : model variable
         It has one component for each column of A.
 
@@ -94,6 +97,8 @@ def forward(A: Any, x: Any) -> pt.TensorVariable:
     if isinstance(A, Variable):
         sparse = isinstance(A.type, pytensor.sparse.SparseTensorType)
         return pytensor.sparse.dot(A, flat) if sparse else pt.dot(A, flat)
+    if axes_of(A):
+        A = declared_layout(x).matrix(A, "A", 1)
     matrix = as_operator(A, "A")
     if None not in x.type.shape and np.prod(x.type.shape) != matrix.shape[1]:
         raise ValueError(

@@ -10,10 +10,20 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from pymc_projected.checks import Array, as_array, as_shape, check_choice
+from pymc_projected.checks import (
+    MAX_ENTRIES,
+    Array,
+    as_array,
+    as_shape,
+    check_choice,
+    check_size,
+    within_memory,
+)
 
 _BOUNDARIES = ("zero", "periodic", "reflect")
 _BLOCK = 32
+_KEEP = "Use it as an operator, with `@` or pymc_projected.forward."
+_MAX_WEIGHTS = 100_000_000
 
 
 def gaussian_blur(
@@ -50,8 +60,13 @@ def gaussian_blur(
             f"`sigma` must be a positive number, or one for each of the {len(lengths)} axes, "
             f"got {widths.tolist()}."
         )
-    pairs = zip(lengths, np.broadcast_to(widths, len(lengths)), strict=True)
-    return SeparableOperator([_along_one_axis(length, width, boundary) for length, width in pairs])
+    pairs = list(zip(lengths, np.broadcast_to(widths, len(lengths)), strict=True))
+    what = f"a blur of `shape` {lengths} and `sigma` {widths.tolist()}"
+    remedy = "`sigma` is in samples: check its unit, or use a coarser grid."
+    entries = sum(length * (2 * int(4 * width + 0.5) + 1) for length, width in pairs)
+    check_size(entries, _MAX_WEIGHTS, f"The kernels of {what} have {{}} weights", remedy)
+    with within_memory(what, remedy):
+        return SeparableOperator([_along_one_axis(n, width, boundary) for n, width in pairs])
 
 
 def _along_one_axis(length: int, sigma: float, boundary: str) -> sp.csr_array:
@@ -99,11 +114,15 @@ class SeparableOperator(LinearOperator):
 
     def tocsr(self) -> sp.csr_array:
         """The entries, as a sparse matrix."""
-        return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self._factors))
+        check_size(self.nnz, MAX_ENTRIES, "The blur has {} non-zero entries", _KEEP)
+        with within_memory(f"the blur's {self.nnz:,} entries", _KEEP):
+            return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self._factors))
 
     def toarray(self) -> Array:
         """The entries, as a dense matrix."""
-        return self.tocsr().toarray()
+        check_size(prod(self.shape), MAX_ENTRIES, "The dense blur has {} entries", _KEEP)
+        with within_memory(f"a dense blur of shape {self.shape}", _KEEP):
+            return self.tocsr().toarray()
 
 
 def _band_blocks(factor: sp.csr_array) -> list[tuple[slice, Any, Array]]:

@@ -6,9 +6,18 @@ from math import prod
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import Shape, as_count, as_shape, check_choice
+from pymc_projected.checks import (
+    MAX_ENTRIES,
+    Shape,
+    as_count,
+    as_shape,
+    check_choice,
+    check_size,
+    within_memory,
+)
 
 BOUNDARIES = ("free", "zero", "periodic")
+_MAX_ORDER = 100
 
 
 def difference(shape: int | Sequence[int], order: int = 1, boundary: str = "free") -> sp.csr_array:
@@ -41,11 +50,16 @@ def difference(shape: int | Sequence[int], order: int = 1, boundary: str = "free
     check_choice(boundary, "boundary", BOUNDARIES)
     if not lengths:
         raise ValueError("`shape` must have at least one axis, got ().")
-    blocks = [
-        along_axis(_stencil(length, order, boundary), lengths, axis)
-        for axis, length in enumerate(lengths)
-    ]
-    matrix = sp.vstack(blocks, format="csr")
+    check_size(order, _MAX_ORDER, "`order` is {}", "Higher ones are lost in rounding; use 1 or 2.")
+    what = f"the differences of `shape` {lengths}"
+    entries = prod(lengths) * len(lengths) * (order + 1)
+    check_size(entries, MAX_ENTRIES, f"The matrix of {what} has {{}} entries")
+    with within_memory(what):
+        blocks = [
+            along_axis(_stencil(length, order, boundary), lengths, axis)
+            for axis, length in enumerate(lengths)
+        ]
+        matrix = sp.vstack(blocks, format="csr")
     matrix.eliminate_zeros()
     return matrix
 

@@ -10,12 +10,28 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Mask, check_size, within_memory
 from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import Matrix, diagonal, to_dense
 
 _DENSE_COLUMNS = 600
 _ZERO = 1e-12
+_MAX_DENSE_ENTRIES = 100_000_000
+_MAX_FACTORED = 500_000
+_MAX_NULL_ENTRIES = 50_000_000
+_NULL_REMEDY = (
+    "Use a structure of full rank, such as difference(..., boundary='zero'), or fewer unknowns."
+)
+
+
+def check_factorable(matrix: sp.csr_array, what: str, remedy: str) -> None:
+    """Refuse a large sparse matrix whose factor would fill in, as that of a band does not."""
+    if matrix.shape[1] > _MAX_FACTORED and matrix.nnz:
+        starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+        last, first = (f.reduceat(matrix.indices, starts) for f in (np.maximum, np.minimum))
+        if (last - first).mean() > 100:
+            what = f"{what} needs a sparse factor of {{}} columns"
+            check_size(matrix.shape[1], _MAX_FACTORED, what, remedy)
 
 
 def balance(matrix: Matrix) -> tuple[Array, Array]:
@@ -124,10 +140,14 @@ def nullity(matrix: sp.csr_array, chosen: Mask, incidence: bool) -> int:
         count, labels = connected_components(abs(core).T @ abs(core), directed=False)
         row_labels = labels[core.indices[core.indptr[:-1]]]
         for label in range(count):
-            rank += dense_rank(core[row_labels == label][:, labels == label].toarray())
+            part = core[row_labels == label][:, labels == label]
+            what = "The rank of a face of `constraint` needs a dense matrix of {} entries"
+            check_size(part.shape[0] * part.shape[1], _MAX_DENSE_ENTRIES, what)
+            rank += dense_rank(part.toarray())
     return size - rank
 
 
+@within_memory("the null space of the prior's structure", _NULL_REMEDY)
 def null_space(matrix: Matrix) -> sp.csr_array:
     """A basis of the null space, in columns."""
     rows = sp.csr_array(matrix)
@@ -140,12 +160,18 @@ def null_space(matrix: Matrix) -> sp.csr_array:
         return sp.csr_array((np.ones(len(free)), (free, groups)), (size, count))
     if _peel(rows.indptr, rows.indices, everything, size)[0] == size:
         return sp.csr_array((size, 0))
+    large = size > _DENSE_COLUMNS and rows.nnz < 0.05 * size**2
+    what = "The null space of the prior's structure"
+    if large:
+        check_factorable(rows, what, _NULL_REMEDY)
+    else:
+        what += " needs a dense factor of {} entries"
+        check_size(size * size, _MAX_DENSE_ENTRIES, what, _NULL_REMEDY)
     row_scale, column_scale = balance(rows)
     # Balancing a banded matrix grades its columns, which would only hurt.
     if column_scale.max() < 1e3 * column_scale.min():
         row_scale, column_scale = np.sqrt(_reciprocal((rows**2).sum(axis=1))), np.ones(size)
     scaled = diagonal(row_scale) @ rows @ diagonal(column_scale)
-    large = size > _DENSE_COLUMNS and rows.nnz < 0.05 * size**2
     basis = _sparse_null_space(scaled) if large else _dense_null_space(to_dense(scaled))
     basis[abs(basis) < _ZERO] = 0
     return sp.csr_array(column_scale[:, None] * basis)
@@ -164,6 +190,8 @@ def _sparse_null_space(matrix: sp.csr_array) -> Array:
     factor, rng = splu(sp.block_array(blocks, format="csc")), np.random.default_rng(0)
     width = max(size - height, 0) + 8
     while True:
+        what = "The null space of the prior's structure needs a basis of {} entries"
+        check_size(size * min(width, size), _MAX_NULL_ENTRIES, what, _NULL_REMEDY)
         block = rng.standard_normal((size, min(width, size)))
         for _ in range(3):
             padded = np.vstack([np.zeros((height, block.shape[1])), block])

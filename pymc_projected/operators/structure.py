@@ -9,11 +9,13 @@ import scipy.sparse as sp
 from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import splu
 
-from pymc_projected.checks import Array, as_matrix
+from pymc_projected.checks import Array, as_matrix, check_size
 from pymc_projected.operators.algebra import Matrix, compact, diagonal, to_dense
-from pymc_projected.operators.rank import null_space
+from pymc_projected.operators.rank import check_factorable, null_space
 
 _MAX_DENSE = 10_000
+_MAX_GIVEN_DENSE = 20_000
+_REMEDY = "Pass a sparse factor of the precision as `L`."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Structure:
         if sp.issparse(Q):
             if (L := _graph_factor(Q)) is not None:
                 return cls(L)
+            check_factorable(Q, f"`{name}`", _REMEDY)
             if (L := _sparse_factor(Q)) is not None:
                 return cls(L)
         L = _dense_factor(Q, name)
@@ -48,11 +51,14 @@ class Structure:
 
     @classmethod
     def from_covariance(cls, value: Any, name: str = "cov") -> "Structure":
-        """From a symmetric positive definite matrix."""
+        """From a symmetric matrix that is positive definite, or would be but for rounding."""
         cov = compact(_symmetric(value, name))
         if sp.issparse(cov) and cov.nnz == cov.shape[0] and (cov.diagonal() > 0).all():
             return cls(diagonal(cov.diagonal() ** -0.5), True)
-        root = cholesky(_dense(cov, name), name)
+        single = getattr(value, "dtype", None) == np.float32
+        root = _covariance_root(
+            _dense(cov, name), float(np.finfo("f4" if single else "f8").eps), name
+        )
         return cls(solve_triangular(root, np.eye(len(root)), lower=True), True)
 
 
@@ -67,7 +73,27 @@ def cholesky(matrix: Array, name: str) -> Array:
         ) from None
 
 
+def _covariance_root(cov: Array, eps: float, name: str) -> Array:
+    """A Cholesky factor, with a little added to each variance if the spectrum fades into rounding.
+
+    A spectrum that drops to 0 at once is a true lack of rank, and is refused.
+    """
+    variances = np.diag(cov)
+    if (variances > 0).all():
+        try:
+            return np.linalg.cholesky(cov)
+        except np.linalg.LinAlgError:
+            correlation = cov / np.sqrt(variances) / np.sqrt(variances)[:, None]
+            factor, _, rank, _ = lapack.dpstrf(correlation, tol=10 * eps)
+            if factor[rank - 1, rank - 1] ** 2 < eps ** (1 / 3):
+                # Solvers square the factor, so with less they would lose the smooth directions.
+                cov = cov + np.diag(eps ** (2 / 3) * variances)
+    return cholesky(cov, name)
+
+
 def _symmetric(value: Any, name: str) -> Matrix:
+    if isinstance(value, np.ndarray) and value.ndim:
+        check_size(len(value), _MAX_GIVEN_DENSE, f"`{name}` is dense with {{}} rows", _REMEDY)
     matrix = as_matrix(value, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`{name}` must be square, got shape {matrix.shape}.")
@@ -82,7 +108,7 @@ def _dense(matrix: Matrix, name: str) -> Array:
     if sp.issparse(matrix) and matrix.shape[0] > _MAX_DENSE:
         raise ValueError(
             f"`{name}` has {matrix.shape[0]:,} rows and no sparse factor, and the limit for a "
-            f"dense one is {_MAX_DENSE:,}. Pass a sparse factor of the precision as `L`."
+            f"dense one is {_MAX_DENSE:,}. {_REMEDY}"
         )
     return to_dense(matrix)
 

@@ -7,12 +7,23 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.special import cosdg, sindg
 
-from pymc_projected.checks import Array, as_array, as_count, as_positive
+from pymc_projected.checks import (
+    MAX_COMPONENTS,
+    MAX_ENTRIES,
+    Array,
+    as_array,
+    as_count,
+    as_positive,
+    check_size,
+    within_memory,
+)
 
 # A ray through a pixel's corner leaves a rounding-sized chord in the neighbours.
 _SHORTEST_CHORD = 1e-10
+_REMEDY = "Use fewer pixels, angles or rays, or give pymc_projected.forward an operator."
 
 
+@within_memory("the matrix of this scan", _REMEDY)
 def parallel_beam(
     n: int,
     angles: ArrayLike,
@@ -52,6 +63,7 @@ def parallel_beam(
     array([[1., 0., 1., 0.],
            [0., 1., 0., 1.]])
     """
+    _check_scan(n, angles, rays)
     offsets = _detector(rays, spacing, center)
     views = (
         (np.full_like(offsets, cosdg(angle)), np.full_like(offsets, sindg(angle)), offsets)
@@ -60,6 +72,7 @@ def parallel_beam(
     return _trace(n, views, pixel_size)
 
 
+@within_memory("the matrix of this scan", _REMEDY)
 def fan_beam(
     n: int,
     angles: ArrayLike,
@@ -103,6 +116,7 @@ def fan_beam(
     >>> fan_beam(3, [0], 1, source_origin=10, source_detector=20).toarray()
     array([[0., 1., 0., 0., 1., 0., 0., 1., 0.]])
     """
+    _check_scan(n, angles, rays)
     radius, degrees = as_positive(source_origin, "source_origin"), _angles(angles)
     half_side = as_count(n, "n") * as_positive(pixel_size, "pixel_size") / 2
     if (radius * np.maximum(abs(cosdg(degrees)), abs(sindg(degrees))) < half_side).any():
@@ -117,6 +131,13 @@ def fan_beam(
         for cos, sin in zip(cosdg(degrees), sindg(degrees), strict=True)
     )
     return _trace(n, views, pixel_size)
+
+
+def _check_scan(n: int, angles: ArrayLike, rays: int) -> None:
+    n, lines = as_count(n, "n"), len(_angles(angles)) * as_count(rays, "rays")
+    check_size(n * n, MAX_COMPONENTS, f"An image with `n` = {n:,} has {{}} pixels", _REMEDY)
+    what = f"{lines:,} rays through an image with `n` = {n:,} give about {{}} entries"
+    check_size(lines * n, MAX_ENTRIES, what, _REMEDY)
 
 
 def _angles(angles: ArrayLike) -> Array:

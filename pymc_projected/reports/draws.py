@@ -137,6 +137,9 @@ def _bound(
     if bound is None:
         return np.full(prod(sizes.values()), default)
     name = bound.name
+    # PyMC names the axes of a variable without dims after that variable, the bound included.
+    own = {d: str(d).replace(f"{name}_dim_", f"{array.name}_dim_") for d in bound.dims}
+    bound = bound.rename({old: new for old, new in own.items() if new != str(old)})
     try:
         # Components may have been selected in the posterior group alone.
         for dim in bound.dims:

@@ -10,10 +10,13 @@ import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_projected.checks import as_count
+from pymc_projected.constraints.labels import axes_of
 from pymc_projected.errors import ApproximationWarning, ModelError, PriorScaleWarning
 from pymc_projected.front import hooks
 from pymc_projected.front.compat import from_groups
+from pymc_projected.front.coords import layout_of
 from pymc_projected.front.reader import projected_variables
+from pymc_projected.front.sources import guard_of
 from pymc_projected.runs.labels import blank, data_groups, labelled
 from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
@@ -154,8 +157,11 @@ def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
                         "or of another array. Put them in the same order, with .sel()."
                     )
             labels = values.indexes.get("batch", labels)
+        dims = model.named_vars_to_dims.get(name, ())
+        if dims and len(axes_of(values)) == len(dims) + 1:
+            values = layout_of(model, ("batch", *dims)).array(values, f"data[{name!r}]")
         for rv in projected_variables(model):
-            if model.named_vars[name] in rv.owner.op.sources.shared():
+            if (guard := guard_of(rv)) is not None and name in guard.names:
                 raise ModelError(
                     f"The shape or the structure of {rv.name!r} comes from {name!r}, and cannot "
                     "differ between data sets. Make one batch for each, or vary `tau`."
@@ -266,7 +272,9 @@ def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons:
     groups["observed_data"] = groups["observed_data"].drop_vars(computed, errors="ignore")
     for name, arrays in (("observed_data", direct), ("constant_data", data)):
         groups[name] = groups[name].assign(labelled(model, arrays, ("batch",)))
-    groups["constant_data"] = hooks.with_bounds(groups, model)
+    constants = hooks.with_bounds(groups, model)
+    used = {dim for variable in constants.data_vars.values() for dim in variable.dims}
+    groups["constant_data"] = constants.drop_dims(set(constants.dims) - used)
     return from_groups(
         {
             n: g.assign_coords(batch=labels) if "batch" in g.dims else g

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Shape
+from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.faces import Faces
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import diagonal
@@ -26,6 +27,20 @@ from pymc_projected.solvers.nearest import (
 _FORWARD = Options(tol=1e-3)
 
 
+def central_point(region: Region) -> Array:
+    """A feasible point near 0. One step onto a row or a sphere often spares a solver."""
+    origin = np.zeros(region.size)
+    point = np.clip(origin, region.lower, region.upper)
+    residual = region.G @ point - region.h
+    if (broken := np.flatnonzero(np.where(region.equal, residual != 0, residual > 0))).size:
+        normal = region.G[broken[:1]].toarray()[0]
+        point = point - normal * (residual[broken[0]] / (normal @ normal))
+    for part, curve in region.curves:
+        if isinstance(curve, Sphere) and (excess := curve.excess(point[part])) > 0:
+            point[part] = curve.center + (point[part] - curve.center) / (1 + excess)
+    return point if region.contains(point, rtol=1e-10) else feasible_point(region, origin)
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     """The shape of x, its set and penalty, and its structure, which is None for ``tau=0``."""
@@ -41,7 +56,7 @@ class Prior:
     @cached_property
     def point(self) -> Array:
         """A feasible point. Finding one shows that the set is not empty."""
-        return feasible_point(self.region, np.zeros(self.region.size))
+        return central_point(self.region)
 
     def default_start(self, mu: Array) -> Array:
         """A feasible point near ``mu``. Its zeros are -0.0, to tell it from a user's zeros."""
@@ -78,7 +93,7 @@ class Prior:
         if not (np.isfinite(tau) & (tau > 0)).all() or (self.region.penalties and not strength > 0):
             raise ValueError(f"`tau` and a penalty's `strength` must be positive, got tau={tau}.")
         mu = np.broadcast_to(mu, self.region.size)
-        problem = Problem((self.structure.L,), self.region, (self.shape,))
+        problem = Problem((self.structure.L,), self.region, (self.shape or (1,),))
         if tau.size > 1:
             problem, tau = replace(problem, matrices=(diagonal(np.sqrt(tau)),)), np.ones(1)
         L = problem.matrices[0]

@@ -1,0 +1,39 @@
+"""What a model knows of a variable's axes, and what it is told of its bounds."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_projected.constraints.labels import Axis, Layout, as_labels
+from pymc_projected.sampler.prior import Prior
+
+
+def layout_of(model: pm.Model | None, dims: Any) -> Layout:
+    """The layout of a variable with these ``dims``."""
+    if model is None or dims is None:
+        return Layout()
+    coords = [(dim, model.coords.get(dim)) for dim in ([dims] if isinstance(dims, str) else dims)]
+    return Layout([Axis(dim, None if c is None else as_labels(c)) for dim, c in coords])
+
+
+def declared_layout(var: Variable) -> Layout:
+    """The layout of a variable of the model in context."""
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None or model.root.named_vars.get(var.name) is not var:
+        return Layout()
+    return layout_of(model, model.root.named_vars_to_dims.get(var.name))
+
+
+def register_bounds(model: pm.Model, rv: Variable, prior: Prior) -> None:
+    """Add the bounds to the model's data, which PyMC copies into every result.
+
+    They are constants, so ``pm.set_data`` refuses them and ``floatX`` does not round them.
+    """
+    for side, values in (("lower", prior.region.lower), ("upper", prior.region.upper)):
+        name = f"{rv.name}_{side}_bound"
+        taken = name in model.root.named_vars or name in model.coords
+        if not taken and rv.ndim == len(prior.shape):
+            bound = pt.constant(values.reshape(prior.shape), name=name, dtype="float64")
+            model.register_data_var(bound, dims=model.named_vars_to_dims.get(rv.name))
