@@ -37,7 +37,10 @@ class Sources:
         upstream: set[Variable] = set()
         for var in post_order(self._read, lambda v: v.owner.inputs if v.owner else [], upstream):
             upstream.add(var)
-        values = Values(aliases={v: named[v.name] for v in upstream if named.get(v.name, v) != v})
+        values = Values()
+        for var in upstream:
+            if var.name in named:
+                values[var] = Values()[named[var.name]]
         return not all(same(values[var], value) for var, value in self._read.items())
 
     def guard(self, mu: pt.TensorVariable) -> pt.TensorVariable:
