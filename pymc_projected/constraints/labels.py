@@ -68,7 +68,7 @@ class Layout:
             array = _take(array, self._order(axis, self.axes[place], name), number)
         absent = [place for place in range(min(places), len(self.axes)) if place not in places]
         array = array.transpose(np.argsort(places))
-        return np.expand_dims(array, [place - min(places) for place in absent])
+        return np.expand_dims(array, tuple(place - min(places) for place in absent))
 
     def matrix(self, value: Any, name: str, *over_x: int) -> Any:
         """A matrix whose axes ``over_x`` run over the flat x."""
