@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from tables import TableError, read_table
+from tables import TableError, read_table, unit_factor
 
 import pymc_projected as pmp
 
@@ -26,9 +26,12 @@ args = parser.parse_args()
 
 try:
     wanted = ("frequency", "Re Z", "Im Z")
-    names, (frequency, real, imaginary) = read_table(args.file, wanted, args.columns, args.decimal)
+    names, table = read_table(args.file, wanted, args.columns, args.decimal)
 except TableError as error:
     sys.exit(str(error))
+frequency, real, imaginary = table * [[unit_factor(name)] for name in names]
+if names[2].startswith("-") and not args.negated:
+    sys.exit(f"{args.file}: the column {names[2]!r} holds -Im Z. Pass --negated.")
 Z = real + 1j * (-imaginary if args.negated else imaginary)
 if frequency.min() <= 0 or len(set(frequency)) < 5 or not Z.all():
     sys.exit(f"{args.file}: at least 5 frequencies are needed, all positive, and no Z can be 0.")

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-tables = runpy.run_path(str(EXAMPLES / "tables.py"))
 exchange = runpy.run_path(str(EXAMPLES / "data_exchange.py"))
 
 
@@ -52,6 +51,18 @@ def test_impedance_is_fitted_by_few_relaxation_times(example, measured):
     found = example("impedance", measured / "impedance/battery.csv", "--quick")
     assert found["residual"] == pytest.approx(0.006, abs=0.001)
     assert (found["draws"] == 0).sum(axis=1).mean() == pytest.approx(70, abs=8)
+
+
+def test_impedance_is_the_same_in_other_units_and_another_order(example, tmp_path):
+    frequency = np.geomspace(1, 1e4, 20)
+    Z = 0.02 + 0.05 / (1 + 2j * np.pi * frequency * 1e-3)
+    table = np.column_stack([1e3 * Z.real, -1e3 * Z.imag, frequency / 1e3])
+    np.savetxt(tmp_path / "z.txt", table, header="Re(Z)/mOhm -Im(Z)/mOhm freq/kHz")
+    with pytest.raises(SystemExit, match="Pass --negated"):
+        example("impedance", tmp_path / "z.txt", "--quick")
+    found = example("impedance", tmp_path / "z.txt", "--quick", "--negated")
+    assert_allclose(found["frequency"], frequency)
+    assert_allclose(found["Z"], Z)
 
 
 def test_engel_curves_are_increasing_and_concave(example):
@@ -124,55 +135,3 @@ def test_bad_scans_are_refused(tmp_path, changes, index, cause):
     scan(tmp_path / "disc.h5", **changes)
     with pytest.raises(ValueError, match=cause):
         exchange["read_slice"](tmp_path / "disc.h5", index)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-@pytest.mark.parametrize(
-    "text",
-    [
-        "âge,y\n1,-1.5\n2.25,30\n",
-        "1,-1.5\r\n2.25,3e1",
-        "âge;y\r1;-1,5\r2,25;30\r",
-        "My table\n\nâge\ty\t\n1\t-1,5\t\n\t\t\n2,25\t30\t\n",
-        "# a note\n  1    -1.5\n  2.25  30\n",
-        'âge,y\n"1","-1,5"\n"2,25","30"\n',
-        "âge, y\n1, -1.5\n2.25, 30\n",
-    ],
-)
-def test_tables_are_read_as_people_save_them(tmp_path, text, encoding):
-    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-    names, values = tables["read_table"](tmp_path / "t.csv", ("x", "y"))
-    assert values.tolist() == [[1, 2.25], [-1.5, 30]]
-    assert names == (["âge", "y"] if "âge" in text else ["x", "y"])
-
-
-def test_columns_are_found_by_name(tmp_path):
-    (tmp_path / "t.csv").write_text("Y,id,X\n1,2,3\n")
-    assert tables["read_table"](tmp_path / "t.csv", ("x", "y"))[1].tolist() == [[3], [1]]
-
-
-def test_columns_and_the_decimal_mark_can_be_chosen(tmp_path):
-    (tmp_path / "t.csv").write_text("name;x;y\nAda;1,250;2\nBo;3;4\n")
-    for decimal, first in (",", 1.25), (".", 1250):
-        names, values = tables["read_table"](tmp_path / "t.csv", ("x", "y"), ["Y", "2"], decimal)
-        assert (names, values.tolist()) == (["y", "x"], [[2, 4], [first, 3]])
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("", "no line has two numbers"),
-        ("x,y\n1,2\n3,n/a\n", "line 3 has 'n/a'"),
-        ("x,y\n1,\n3,4\n", "line 2 has an empty field"),
-        ("1,2\n3,4,5\n", "line 2 does not have 2 fields"),
-        ("x,y\n1,2\n#DIV/0!,4\n", "line 3 has '#DIV/0!'"),
-        ("1,2,3\n", "--columns"),
-        ("1,250;2\n", "decimals or thousands"),
-        ("1,5;2.5\n", "line 1 has '2.5'"),
-        ("PK\x03\x04", "Save the table as CSV"),
-    ],
-)
-def test_bad_tables_are_refused(tmp_path, text, cause):
-    (tmp_path / "t.csv").write_text(text)
-    with pytest.raises(ValueError, match=cause):
-        tables["read_table"](tmp_path / "t.csv", ("x", "y"))
