@@ -56,6 +56,7 @@ def test_impedance_is_fitted_by_few_relaxation_times(example, measured):
 def test_impedance_is_the_same_in_other_units_and_another_order(example, tmp_path):
     frequency = np.geomspace(1, 1e4, 20)
     Z = 0.02 + 0.05 / (1 + 2j * np.pi * frequency * 1e-3)
+    Z *= 1 + 0.01 * np.random.default_rng(0).standard_normal(len(Z))
     table = np.column_stack([1e3 * Z.real, -1e3 * Z.imag, frequency / 1e3])
     np.savetxt(tmp_path / "z.txt", table, header="Re(Z)/mOhm -Im(Z)/mOhm freq/kHz")
     with pytest.raises(SystemExit, match="Pass --negated"):
