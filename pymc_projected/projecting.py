@@ -13,7 +13,7 @@ from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.constraints.region import Region
 from pymc_projected.front.compat import from_groups, to_groups
-from pymc_projected.front.hooks import RUN_DIMS, bounds_of
+from pymc_projected.front.hooks import RUN_DIMS, assign_bounds
 from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
 from pymc_projected.sampler.prior import central_point
@@ -106,9 +106,8 @@ def project_posterior(
         array, precision = as_array(draws.values, var_name), _aligned(precision, layout)
         projected = _project(array, shape, region, precision, "auto")
     groups["posterior"][var_name] = draws.copy(data=projected).transpose(*original.dims)
-    groups["constant_data"] = groups.get("constant_data", xr.Dataset()).assign(
-        bounds_of(draws, region)
-    )
+    constants = groups.get("constant_data", xr.Dataset())
+    groups["constant_data"] = assign_bounds(constants, draws, region)
     return xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else from_groups(groups)
 
 

@@ -15,6 +15,9 @@ CASES = {
         f"pmp.ProjectedGaussian.dist(constraint=pmp.{name}, shape=10**6)": "accepted"
         for name in ("Simplex()", "Convex()", "Ball(5)", "Halfspace(np.ones(10**6), -1)")
     },
+    "step(pmp.Convex())": LIMIT,
+    "step(pmp.Simplex())": LIMIT,
+    "pmp.project(np.ones(10**6), pmp.Simplex())": LIMIT,
     DECLARE("shape=10**10"): LIMIT,
     DECLARE("shape=(7000, 7000)"): MEMORY,
     DECLARE("cov=np.broadcast_to(1.0, (10**5, 10**5))"): LIMIT,
@@ -34,9 +37,15 @@ CASES = {
 }
 SCRIPT = """
 import json, resource, sys
-import numpy as np, scipy.sparse as sp
+import numpy as np, pymc as pm, scipy.sparse as sp
 import pymc_projected as pmp
 from pymc_projected.operators.rank import null_space
+
+def step(constraint):
+    with pm.Model():
+        x = pmp.ProjectedGaussian("x", constraint=constraint, shape=10**6)
+        pm.Normal("b", x, observed=np.zeros(10**6))
+        pmp.PolyhedralConeGibbs()
 
 null_space(pmp.difference(5, order=2))
 with open("/proc/self/statm") as file:

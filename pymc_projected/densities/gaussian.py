@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from pymc_projected.checks import Array, Shape, as_array, flatten_to
+from pymc_projected.checks import Array, Shape, as_array, flatten_to, widened
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 
@@ -28,7 +28,7 @@ class Gaussian:
     def checked(cls, mu: ArrayLike, cov: Any, shape: Shape) -> "Gaussian":
         """N(mu, cov) for an x of this shape; ``cov`` is a matrix, its diagonal or a scalar."""
         mean, size = flatten_to(as_array(mu, "mu"), shape, "mu"), prod(shape)
-        matrix = as_array(cov.toarray() if sp.issparse(cov) else cov, "cov")
+        matrix = as_array(widened(cov).toarray() if sp.issparse(cov) else cov, "cov")
         if matrix.shape not in ((), (size,), (size, size)):
             raise ValueError(
                 f"`cov` has shape {matrix.shape}, but x has {size} components. "

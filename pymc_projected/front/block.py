@@ -39,7 +39,7 @@ class BlockSampler:
     """Holds what a block's chains share, and the state of the current one."""
 
     def __init__(self, model: pm.Model, block: Block, values: Values, options: Options) -> None:
-        self.block, self.values, self.options = block, values, options
+        self._model, self.block, self.values, self.options = model, block, values, options
         self._value_vars = {rv: model.rvs_to_values[rv] for rv in block.variables}
         self._logged = [model.rvs_to_transforms.get(rv) is not None for rv in block.gammas]
         self._inverted = [isinstance(rv.owner.op, pm.InverseGamma) for rv in block.gammas]
@@ -61,7 +61,9 @@ class BlockSampler:
 
     def read(self) -> None:
         """Forget all numbers, because the data may have changed shape."""
-        if outdated := [u.rv for u in self.block.unknowns if u.rv.owner.op.is_outdated()]:
+        if outdated := [
+            u.rv for u in self.block.unknowns if u.rv.owner.op.is_outdated(self._model)
+        ]:
             raise ModelError(
                 f"The shape or the structure of {names(outdated)} has changed since it was "
                 "declared, and it cannot follow. Build the model again."

@@ -29,10 +29,11 @@ def declared_layout(var: Variable) -> Layout:
 def register_bounds(model: pm.Model, rv: Variable, prior: Prior) -> None:
     """Add the bounds to the model's data, which PyMC copies into every result.
 
-    They are constants, so ``pm.set_data`` refuses them and ``floatX`` does not round them.
+    They are constants, so ``pm.set_data`` refuses them and ``floatX`` does not round them. Their
+    names end in two underscores, which leaves the plain ones to the user.
     """
     for side, values in (("lower", prior.region.lower), ("upper", prior.region.upper)):
-        name = f"{rv.name}_{side}_bound"
+        name = f"{rv.name}_{side}_bound__"
         taken = name in model.root.named_vars or name in model.coords
         if not taken and rv.ndim == len(prior.shape):
             bound = pt.constant(values.reshape(prior.shape), name=name, dtype="float64")

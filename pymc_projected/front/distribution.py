@@ -24,7 +24,6 @@ from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout
 from pymc_projected.constraints.penalties import Penalty
 from pymc_projected.errors import ModelError
-from pymc_projected.front import hooks
 from pymc_projected.front.coords import layout_of, register_bounds
 from pymc_projected.front.graph import Graph, Values
 from pymc_projected.front.ops import FaceRank, Forward, Projection, SupportPoint
@@ -129,7 +128,6 @@ class ProjectedGaussian(Distribution):
                 f"The ProjectedGaussian {name!r} cannot be observed, because its density is known "
                 "only up to a constant on each face. Observe it through pm.Normal."
             )
-        hooks.install()
         model = pm.Model.get_context(error_if_none=False)
         layout = layout_of(model, kwargs.get("dims"))
         if "initval" in kwargs:

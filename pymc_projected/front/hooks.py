@@ -160,7 +160,7 @@ def _finish_zarr(trace: Any, model: pm.Model) -> None:
         warnings.filterwarnings("ignore", "Consolidated metadata")
         groups = to_groups(trace.to_inferencedata())
         stored = list(groups.get("constant_data", xr.Dataset()).variables)
-        bounds = with_bounds(groups, model).drop_vars(stored)
+        bounds = with_bounds(groups, model).drop_vars(stored, errors="ignore")
         bounds.to_zarr(trace.root.store, group="constant_data", mode="a")
     if "converged" in (stats := merge_statistics(groups["sample_stats"])):
         made = trace._sampling_state["draw_idx"][:] - trace.tuning_steps
@@ -185,22 +185,25 @@ def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
     constants = groups.get("constant_data", xr.Dataset())
     for rv, region in _regions(model).items():
         if rv.name in groups["posterior"]:
-            constants = constants.assign(bounds_of(groups["posterior"][rv.name], region))
+            constants = assign_bounds(constants, groups["posterior"][rv.name], region)
     return constants
 
 
-def bounds_of(draws: xr.DataArray, region: Region) -> dict[str, xr.DataArray]:
-    """The arrays ``<name>_lower_bound`` and ``<name>_upper_bound``."""
+def assign_bounds(constants: xr.Dataset, draws: xr.DataArray, region: Region) -> xr.Dataset:
+    """Add ``<name>_lower_bound`` and ``<name>_upper_bound``, in place of the model's own copies."""
     dims = [dim for dim in draws.dims if dim not in RUN_DIMS]
     coords, shape = (
         {d: draws[d].values for d in dims if d in draws.coords},
         [draws.sizes[d] for d in dims],
     )
     sides = {"lower": region.lower, "upper": region.upper}
-    return {
+    bounds = {
         f"{draws.name}_{side}_bound": xr.DataArray(b.reshape(shape), coords, dims)
         for side, b in sides.items()
     }
+    copies = tuple(f"{name}__" for name in bounds)
+    stale = [name for name in constants.variables if str(name).startswith(copies)]
+    return constants.drop_vars(stale).assign(bounds)
 
 
 def warn_unconverged(converged: Any, stacklevel: int = 5) -> None:

@@ -46,8 +46,8 @@ class Draws:
             )
         dims = tuple(dim for dim in array.dims if dim not in _SAMPLE_DIMS)
         constants = groups.get("constant_data", xr.Dataset())
-        lower = _bound(constants.get(f"{name}_lower_bound"), -np.inf, array, dims)
-        upper = _bound(constants.get(f"{name}_upper_bound"), np.inf, array, dims)
+        lower = _bound(recorded_bound(constants, name, "lower"), -np.inf, array, dims)
+        upper = _bound(recorded_bound(constants, name, "upper"), np.inf, array, dims)
         return cls(array, dims, lower, upper)
 
     @property
@@ -105,6 +105,11 @@ class Draws:
         if not sizes and len(chunks) == self.array.ndim:
             sizes = dict(zip(self.array.dims, chunks, strict=True))
         return tuple(sizes.get(dim, 1) for dim in self.dims)
+
+
+def recorded_bound(constants: xr.Dataset, name: str, side: str) -> xr.DataArray | None:
+    """A bound as PyMC copies it from the model, or else as sampling has stored it."""
+    return constants.get(f"{name}_{side}_bound__", constants.get(f"{name}_{side}_bound"))
 
 
 def finished(groups: Mapping[str, xr.Dataset]) -> dict[str, slice]:

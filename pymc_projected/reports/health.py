@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_projected.checks import Array, Mask
 from pymc_projected.front.compat import merge_statistics, to_groups
 from pymc_projected.reports import mixing
-from pymc_projected.reports.draws import Draws, finished
+from pymc_projected.reports.draws import Draws, finished, recorded_bound
 
 _ENOUGH = 100
 _FEWEST_DRAWS = 8
@@ -136,7 +136,8 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     error = float(stats["solver_error"].values.max()) if "solver_error" in stats else None
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     # Only a projected variable, which has recorded bounds, may rest on one value.
-    projected = {name for name in names if f"{name}_lower_bound" in groups.get("constant_data", ())}
+    constants = groups.get("constant_data", xr.Dataset())
+    projected = {name for name in names if recorded_bound(constants, name, "lower") is not None}
     stuck = tuple(
         name
         for name, mixed in variables.items()

@@ -272,9 +272,7 @@ def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons:
     groups["observed_data"] = groups["observed_data"].drop_vars(computed, errors="ignore")
     for name, arrays in (("observed_data", direct), ("constant_data", data)):
         groups[name] = groups[name].assign(labelled(model, arrays, ("batch",)))
-    constants = hooks.with_bounds(groups, model)
-    used = {dim for variable in constants.data_vars.values() for dim in variable.dims}
-    groups["constant_data"] = constants.drop_dims(set(constants.dims) - used)
+    groups["constant_data"] = hooks.with_bounds(groups, model)
     return from_groups(
         {
             n: g.assign_coords(batch=labels) if "batch" in g.dims else g

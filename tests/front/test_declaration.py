@@ -101,17 +101,17 @@ def test_prediction_keeps_the_bounds_and_the_draws(dims):
     share = ((draws == [0.1, 0.1, 0.2, 0.3]) | (draws == 1.5)).mean(axis=(0, 1))
     assert share.any()
     assert_allclose(pmp.summary(idata, "sub::x")["p_at_bound"], share)
-    assert_array_equal(to_groups(new)["constant_data"]["sub::x_upper_bound"], [1.5] * 4)
+    assert_array_equal(to_groups(new)["constant_data"]["sub::x_upper_bound__"], [1.5] * 4)
 
 
-def test_bounds_are_exact_constants_and_yield_to_a_name_in_use():
+def test_bounds_are_exact_constants_and_leave_the_plain_names_free():
     with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
-        own = pm.Data("x_lower_bound", 7.0)
         pmp.ProjectedGaussian("x", constraint=pmp.Box(0, 0.1), shape=2)
+        own = pm.Data("x_lower_bound", 7.0)
     assert model["x_lower_bound"] is own
-    assert model.copy()["x_upper_bound"].data.tolist() == [0.1, 0.1]
-    with pytest.raises(TypeError, match="x_upper_bound"):
-        pm.set_data({"x_upper_bound": [1, 1]}, model=model)
+    assert model.copy()["x_upper_bound__"].data.tolist() == [0.1, 0.1]
+    with pytest.raises(TypeError, match="x_upper_bound__"):
+        pm.set_data({"x_upper_bound__": [1, 1]}, model=model)
 
 
 def test_an_empty_shape_is_a_scalar():
