@@ -78,7 +78,7 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
     lam = np.full(draws, case.lam) if case.lam else idata.posterior["lam"].values[0]
     delta = np.full(draws, case.delta) if case.delta else idata.posterior["delta"].values[0]
     # The chain's key gives back the perturbation of any draw.
-    noise = normals(step._blocks[0].chain.key, len(case.b) + case.L.shape[0])
+    noise = normals(step.sampler.blocks[0].chain.key, len(case.b) + case.L.shape[0])
     chosen = np.linspace(0, draws - 1, checked).astype(int)
     return {
         "seconds": seconds / (2 * draws),

@@ -6,6 +6,8 @@ from pymc_projected.constraints.curved import Ball, ConvexSet
 from pymc_projected.constraints.penalties import L1, TotalVariation
 from pymc_projected.constraints.polyhedra import Halfspace, PolyhedralCone, Polyhedron, Simplex
 from pymc_projected.constraints.shapes import Concave, Convex, Decreasing, Increasing
+from pymc_projected.declare.distribution import ProjectedGaussian
+from pymc_projected.declare.ops import forward
 from pymc_projected.densities import face_density, face_probability
 from pymc_projected.errors import (
     ApproximationWarning,
@@ -13,10 +15,6 @@ from pymc_projected.errors import (
     ModelError,
     PriorScaleWarning,
 )
-from pymc_projected.front import hooks as _hooks
-from pymc_projected.front.distribution import ProjectedGaussian
-from pymc_projected.front.ops import forward
-from pymc_projected.front.step import PolyhedralConeGibbs
 from pymc_projected.operators.blur import gaussian_blur
 from pymc_projected.operators.differences import difference
 from pymc_projected.operators.tomography import fan_beam, parallel_beam
@@ -25,7 +23,9 @@ from pymc_projected.reports.health import diagnose
 from pymc_projected.reports.intervals import summary
 from pymc_projected.reports.plots import plot_image, plot_signal
 from pymc_projected.runs.batch import sample_batch
-from pymc_projected.runs.stored import sample_to_store
+from pymc_projected.stepping import hooks as _hooks
+from pymc_projected.stepping.step import PolyhedralConeGibbs
+from pymc_projected.storage.sampling import sample_to_store
 
 # On import, because unpickling a model runs no constructor.
 _hooks.install()

@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_projected.checks import Array, Shape, as_array, as_shape, within_memory
+from pymc_projected.compat import from_groups, to_groups
 from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.constraints.region import Region
-from pymc_projected.front.compat import from_groups, to_groups
-from pymc_projected.front.hooks import RUN_DIMS, assign_bounds
 from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
+from pymc_projected.results import RUN_DIMS, assign_bounds
 from pymc_projected.sampler.prior import central_point
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.nearest import project_points, warn_missed

@@ -26,14 +26,10 @@ def sample(model=None, draws=500, **options):
 def run(model=None, draws=500, seed=0, **options):
     """Drive the step alone, which spares compiling a trace. Values are on their natural scale."""
     model = pm.modelcontext(model)
-    step = pmp.PolyhedralConeGibbs(model=model, rng=seed, **options)
-    step._start((seed,), None)
-    point, rows = {}, []
-    for block in step._blocks:
-        for unknown, part in zip(block.block.unknowns, block._parts, strict=True):
-            point[unknown.rv.name] = block.chain.x[part]
+    sampler, rows = pmp.PolyhedralConeGibbs(model=model, **options).sampler, []
+    sampler.start((seed,))
     for _ in range(draws):
-        point, (stats,) = step.step(point)
+        point, stats = sampler.step({})
         natural = {
             k.removesuffix("_log__"): np.exp(v) if k.endswith("_log__") else v
             for k, v in point.items()

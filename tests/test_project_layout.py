@@ -10,8 +10,8 @@ import pytest
 import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors jit checks operators problems constraints densities solvers sampler
-front projecting reports runs"""
+LAYERS = """errors jit machine checks operators problems constraints densities solvers sampler
+compat graphs declare results reading stepping projecting reports runs storage"""
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,7 +29,14 @@ def test_imports_point_down_and_only_the_upper_layers_know_pymc():
                 for alias in node.names:
                     top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert top != "pymc_projected" or height[rest[0]] <= own, path
-                    assert top not in ("pymc", "pytensor", "arviz") or own >= height["front"], path
+                    assert top not in ("pymc", "pytensor", "arviz") or own >= height["compat"], path
+
+
+def test_no_folder_is_crowded_and_each_has_its_tests():
+    for marker in (ROOT / "pymc_projected").rglob("__init__.py"):
+        assert len(list(marker.parent.glob("*.py"))) <= 13, marker
+    for marker in (ROOT / "pymc_projected").glob("*/__init__.py"):
+        assert any((ROOT / "tests" / marker.parent.name).glob("test_*.py")), marker
 
 
 def test_the_public_names_are_the_released_ones():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import isotonic_regression, lsq_linear, nnls
 
 import pymc_projected as pmp
-from pymc_projected.front.compat import from_groups
+from pymc_projected.compat import from_groups
 from tests.reference import clarabel
 
 

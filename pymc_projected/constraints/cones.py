@@ -1,12 +1,12 @@
 """Recognise cones, and polyhedra that are an orthant in other coordinates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import ACTIVE_RTOL, EQUALITY, Region
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.operators.rank import balance
@@ -45,7 +45,7 @@ class Orthant(NamedTuple):
     """
 
     basis: Array
-    row: Any
+    row: Indices
 
 
 def as_orthant(region: Region) -> Orthant | None:

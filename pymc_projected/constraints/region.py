@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Indices, Mask
 
 # Rows hold only to rounding. Both tolerances are fractions of |G| @ |x| + |h|, so they do not
 # depend on the units of any component or row.
@@ -197,7 +197,7 @@ class Rows:
 
     C: sp.csr_array
     d: Array
-    kind: Any
+    kind: Indices
 
     def limits(self, strengths: Array) -> tuple[Array, Array]:
         """The least and greatest multiplier of each row."""

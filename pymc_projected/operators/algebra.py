@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 
 Matrix: TypeAlias = Any
 """A float64 ``ndarray``, a ``csr_array`` or a SciPy ``LinearOperator``."""
@@ -64,7 +64,7 @@ def spans(lengths: Iterable[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
 
 
-def selection(indices: Any, size: int) -> sp.csr_array:
+def selection(indices: Indices, size: int) -> sp.csr_array:
     """The matrix that picks ``indices`` from a vector, and gives 0 for an index of -1."""
     picked = indices >= 0
     pointers = np.concatenate([[0], np.cumsum(picked)])

@@ -3,14 +3,12 @@
 Wherever the pattern of a sparse matrix settles the answer, it is counted and not computed.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pymc_projected.checks import Array, Mask, check_size, within_memory
+from pymc_projected.checks import Array, Indices, Mask, check_size, within_memory
 from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import Matrix, diagonal, to_dense
 
@@ -71,7 +69,7 @@ def is_incidence(matrix: sp.csr_array) -> bool:
 
 
 @kernel
-def find(parent: Any, item: int) -> int:
+def find(parent: Indices, item: int) -> int:
     """The representative of an item in a union-find forest."""
     while parent[item] != item:
         parent[item] = parent[parent[item]]
@@ -80,7 +78,7 @@ def find(parent: Any, item: int) -> int:
 
 
 @kernel
-def _groups(indptr: Any, indices: Any, chosen: Mask, size: int) -> tuple[Any, int]:
+def _groups(indptr: Indices, indices: Indices, chosen: Mask, size: int) -> tuple[Indices, int]:
     """Label the components that chosen incidence rows tie together; pinned ones get ``size``."""
     parent, count = np.arange(size + 1), size
     for row in range(len(chosen)):
@@ -96,7 +94,7 @@ def _groups(indptr: Any, indices: Any, chosen: Mask, size: int) -> tuple[Any, in
 
 
 @kernel
-def _peel(indptr: Any, indices: Any, chosen: Mask, size: int) -> tuple[int, Mask, Mask]:
+def _peel(indptr: Indices, indices: Indices, chosen: Mask, size: int) -> tuple[int, Mask, Mask]:
     """Remove pivots that are alone in their row or column; return their number and the rest."""
     rows, columns = chosen.copy(), np.ones(size, np.bool_)
     uses, rank, before, backwards = np.zeros(size, np.int64), 0, -1, False

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_projected.checks import Array, Mask
-from pymc_projected.front.compat import merge_statistics, to_groups
+from pymc_projected.compat import merge_statistics, to_groups
 from pymc_projected.reports import mixing
 from pymc_projected.reports.draws import Draws, finished, recorded_bound
 

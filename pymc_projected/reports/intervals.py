@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_projected.checks import Array, as_array
-from pymc_projected.front.compat import to_groups
+from pymc_projected.compat import to_groups
 from pymc_projected.reports.draws import Draws
 
 

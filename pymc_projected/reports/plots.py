@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_projected.checks import Array, as_array
-from pymc_projected.front.compat import to_groups
+from pymc_projected.compat import to_groups
 from pymc_projected.reports.draws import Draws
 from pymc_projected.reports.intervals import summarize
 

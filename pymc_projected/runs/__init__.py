@@ -1,1 +1,1 @@
-"""Runs that are stored as they go, or repeated over many data sets."""
+"""Run chains without ``pm.sample``, on workers, for one data set or many."""

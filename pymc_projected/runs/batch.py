@@ -10,13 +10,14 @@ import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_projected.checks import as_count
+from pymc_projected.compat import from_groups
 from pymc_projected.constraints.labels import axes_of
+from pymc_projected.declare.coords import layout_of
+from pymc_projected.declare.distribution import projected_variables
+from pymc_projected.declare.sources import guard_of
 from pymc_projected.errors import ApproximationWarning, ModelError, PriorScaleWarning
-from pymc_projected.front import hooks
-from pymc_projected.front.compat import from_groups
-from pymc_projected.front.coords import layout_of
-from pymc_projected.front.reader import projected_variables
-from pymc_projected.front.sources import guard_of
+from pymc_projected.machine import check_memory
+from pymc_projected.results import RUN_DIMS, warn_unconverged, with_bounds
 from pymc_projected.runs.labels import blank, data_groups, labelled
 from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
@@ -101,7 +102,7 @@ def sample_batch(
         * draws
         * sum(a.itemsize * np.prod(a.shape[1:], dtype=int) for g in template for a in g.values())
     )
-    hooks.check_memory(count * each, "several smaller batches")
+    check_memory(count * each, "several smaller batches")
     size = max(1, min(count // _TASKS, _SETS_IN_A_TASK, _BYTES_IN_A_TASK // each))
     parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
     tasks = [
@@ -255,12 +256,12 @@ def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
                 f"In {len(indices)} data sets, at index {_listed(indices)}: {warned[indices[0]]}"
             )
             warnings.warn(message, kind, stacklevel=3)
-    hooks.warn_unconverged(converged[reasons == ""], stacklevel=4)
+    warn_unconverged(converged[reasons == ""], stacklevel=4)
 
 
 def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons: Any) -> Any:
     groups = {
-        name: labelled(model, arrays, hooks.RUN_DIMS).transpose("chain", "draw", ...)
+        name: labelled(model, arrays, RUN_DIMS).transpose("chain", "draw", ...)
         for name, arrays in whole._asdict().items()
     }
     groups["sample_stats"]["failure"] = "batch", reasons
@@ -272,7 +273,7 @@ def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons:
     groups["observed_data"] = groups["observed_data"].drop_vars(computed, errors="ignore")
     for name, arrays in (("observed_data", direct), ("constant_data", data)):
         groups[name] = groups[name].assign(labelled(model, arrays, ("batch",)))
-    groups["constant_data"] = hooks.with_bounds(groups, model)
+    groups["constant_data"] = with_bounds(groups, model)
     return from_groups(
         {
             n: g.assign_coords(batch=labels) if "batch" in g.dims else g

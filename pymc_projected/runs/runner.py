@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods.compound import CompoundStep
 
 from pymc_projected.checks import as_count
+from pymc_projected.compat import Point, begin_chain
 from pymc_projected.errors import ModelError
-from pymc_projected.front import hooks
-from pymc_projected.front.block import Point
-from pymc_projected.front.compat import begin_chain
-from pymc_projected.front.graph import Graph
-from pymc_projected.front.step import PolyhedralConeGibbs
+from pymc_projected.graphs.graph import Graph
 from pymc_projected.sampler.randomness import Key
+from pymc_projected.stepping.assignment import steps_for
+from pymc_projected.stepping.sampler import ModelSampler
+from pymc_projected.stepping.step import PolyhedralConeGibbs
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,20 +34,17 @@ class Runner:
     def __init__(self, model: pm.Model, step: Any, tune: int) -> None:
         self.model, self.tune = model, tune
         self.initial: Point = model.initial_point(random_seed=0)
-        steps = instantiate_steppers(
-            model, *assign_step_methods(model, step), initial_point=self.initial
-        )
-        self.steps = hooks.flatten_steps(CompoundStep(steps) if isinstance(steps, list) else steps)
-        hooks.check_steps(model, self.steps)
+        self.steps = steps_for(model, step, self.initial)
         ours = [each for each in self.steps if isinstance(each, PolyhedralConeGibbs)]
         if len(ours) != 1:
             raise ModelError(
                 f"This needs one PolyhedralConeGibbs step, and the model has {len(ours)}. "
                 "Declare x with ProjectedGaussian, and leave `step` or its `vars` out."
             )
-        self.gibbs: PolyhedralConeGibbs = ours[0]
-        self.gibbs._refresh()
-        self.others = [each for each in self.steps if each is not self.gibbs]
+        self.sampler: ModelSampler = ours[0].sampler
+        self.sampler.refresh()
+        self._ours = ours[0]
+        self.others = [each for each in self.steps if each is not self._ours]
         self._fresh = [other.sampling_state for other in self.others]
         self.variables = model.free_RVs + model.deterministics
         # If the Gibbs draws are all that there is to record, points are not needed.
@@ -61,7 +56,7 @@ class Runner:
             )
         self._stat_types = {
             name: dtype
-            for each in [*self.others, self.gibbs]
+            for each in [*self.others, self._ours]
             for name, (dtype, shape) in each.stats_dtypes_shapes.items()
             if shape is not None and not len(shape) and np.dtype(dtype).kind in "bif"
         }
@@ -90,8 +85,7 @@ class Runner:
         """Change ``pm.Data`` to values of the same shape, and return any warnings about them."""
         for name, values in data.items():
             self.model.named_vars[name].set_value(values)
-        self.gibbs._values.refresh()
-        return self.gibbs._read(only_observations)
+        return self.sampler.read(only_observations)
 
     def start(self, key: Key, point: Point | None = None, iteration: int = 0) -> None:
         """Begin the chain with this key, or resume it from a saved point."""
@@ -99,11 +93,10 @@ class Runner:
             other.sampling_state = self._fresh[number]
             begin_chain(other, np.random.default_rng([*key, number, 0]), self.tune)
         self.point, self.iteration = dict(point or self.initial), iteration
-        self.gibbs._observe(self.point)
+        self.sampler.observe(self.point)
         customised = any(value is not None for value in self.model.rvs_to_initial_values.values())
-        self.gibbs._start(key, self.point if point or customised else None, iteration)
-        for block in self.gibbs._blocks:
-            block.place(self.point)
+        self.sampler.start(key, self.point if point or customised else None, iteration)
+        self.sampler.place(self.point)
 
     def advance(
         self, stop: int, thin: int = 1, interrupted: Callable[[], bool] | None = None
@@ -119,8 +112,7 @@ class Runner:
                 kept = slice(first, None, thin)
                 rows.append([{name: a[kept] for name, a in group.items()} for group in piece])
         if self.is_plain:
-            for block in self.gibbs._blocks:
-                block.place(self.point)
+            self.sampler.place(self.point)
         return Piece._make(
             {
                 name: np.concatenate([none, *(row[g][name] for row in rows)], dtype=none.dtype)
@@ -130,23 +122,18 @@ class Runner:
         )
 
     def _iterate_plain(self, most: int) -> Piece:
-        blocks, values = self.gibbs._blocks, dict[Any, Any]()
-        draws = [
-            block.advance_by(min(most, _LONGEST_STRETCH) if len(blocks) == 1 else 1)
-            for block in blocks
-        ]
-        for block, draw in zip(blocks, draws, strict=True):
-            values |= block.natural_values(draw.x, draw.gammas)
-        return Piece(
-            {rv.name: value for rv, value in values.items()}, self.gibbs._statistics(draws)
-        )
+        return Piece(*self.sampler.advance(min(most, _LONGEST_STRETCH)))
 
     def _iterate(self, most: int) -> Piece:
         statistics: dict[str, Any] = {}
         for each in self.steps:
-            if self.iteration == self.tune:
-                each.stop_tuning()
-            self.point, (reported, *_) = each.step(self.point)
+            if each is self._ours:
+                self.sampler.follow(self.point)
+                self.point, reported = self.sampler.step(self.point)
+            else:
+                if self.iteration == self.tune:
+                    each.stop_tuning()
+                self.point, (reported, *_) = each.step(self.point)
             statistics |= reported
         pairs = zip(self.variables, self.record(self.point), strict=True)
         return Piece(

@@ -19,7 +19,7 @@ from typing import Any
 import cloudpickle
 from rich import progress
 
-from pymc_projected.front.hooks import limit_blas
+from pymc_projected.machine import cores, limit_blas
 
 _ATTEMPTS = 3
 _POLL_SECONDS = 0.1
@@ -66,11 +66,6 @@ def _set_up_process(token: str, parcel: bytes, threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     limit_blas(threads)
     _unpack(token, parcel)
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers(ExitStack):

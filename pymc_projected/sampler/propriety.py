@@ -14,7 +14,7 @@ from pymc_projected.checks import Array, Mask
 from pymc_projected.constraints.region import EQUALITY, FEASIBLE_RTOL, INEQUALITY, Region
 from pymc_projected.operators.algebra import compose, diagonal, to_dense, total
 from pymc_projected.operators.rank import balance
-from pymc_projected.sampler.gibbs import Posterior
+from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.solvers.lanes.spectrum import extremes
 
 _DENSE_ENTRIES = 5_000_000
@@ -34,7 +34,7 @@ class Anchor(NamedTuple):
 def find_anchor(posterior: Posterior) -> Anchor | None:
     """The set's equalities, if it has any, scaled to be about as stiff as the first term."""
     region, stiffness = posterior.problem.region, posterior.problem.diagonals[0]
-    equal = _equalities(region, np.concatenate([prior.point for prior in posterior.priors]))
+    equal = _equalities(region, posterior.origin)
     if not equal.any():
         return None
     C, felt = region.rows.C[equal], stiffness > 0

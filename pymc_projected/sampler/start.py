@@ -5,12 +5,15 @@ thousands of draws. So a short pilot runs first, from weights that suit the data
 hyperpriors that have no scale.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.sampler.gibbs import Chain, Gamma, Posterior, Weight
+from pymc_projected.sampler.chain import Chain
+from pymc_projected.sampler.posterior import Posterior, Weight
+from pymc_projected.sampler.precisions import Gamma, Tally
 from pymc_projected.solvers.base import Solver, State
 from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
@@ -29,19 +32,18 @@ def pilot_solver(posterior: Posterior) -> Solver:
 
 
 def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = None) -> State:
-    """A draw from the pilot. The Gamma variables in ``given`` are held at those values."""
+    """A draw from the pilot. The precisions in ``given`` are held at those values."""
     posterior = _hold(posterior, given or {})
     guesses = _guess_weights(posterior)
-    origin = np.concatenate([prior.point for prior in posterior.priors])
-    chain = Chain(Options(), (0,), origin, solver=solver)
+    chain = Chain(Options(), (0,), posterior.origin, solver=solver)
     fixed = tuple(
         Weight(guess, None, w.prior) for guess, w in zip(guesses, posterior.weights, strict=True)
     )
-    chain.advance(replace(posterior, weights=fixed, gammas=()))
+    chain.advance(replace(posterior, weights=fixed, hyperpriors=()))
     first, pilot = chain.state, _without_scale(posterior, guesses)
-    history: list[list[float]] = []
-    while pilot.gammas and len(history) < _LONGEST:
-        history.append(chain.advance(pilot).gammas)
+    history: list[Array] = []
+    while pilot.hyperpriors and len(history) < _LONGEST:
+        history.append(chain.advance(pilot).precisions)
         if len(history) > 3 and abs(np.log(np.divide(history[-1], history[-4]))).max() < 0.3:
             break
     # Where the data do not bound a precision, as with no signal, it runs away without its rate.
@@ -51,8 +53,8 @@ def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = N
 
 def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
     weights = (
-        Weight(w.factor * given[w.gamma], None, w.prior, observations=w.observations)
-        if w.gamma is not None and w.gamma in given
+        Weight(w.factor * given[w.precision], None, w.prior, observations=w.observations)
+        if w.precision is not None and w.precision in given
         else w
         for w in posterior.weights
     )
@@ -67,16 +69,15 @@ def _has_scale(posterior: Posterior) -> bool:
 def _guess_weights(posterior: Posterior) -> list[float]:
     """Noise of 10% of the data, and a prior that is 100 times weaker than the likelihood."""
     problem, weights = posterior.problem, posterior.weights
-    means = [alpha / beta for alpha, beta in posterior.gammas]
-    guesses = [w.factor * (1 if w.gamma is None else means[w.gamma]) for w in weights]
+    guesses = posterior.weights_at([prior.typical for prior in posterior.hyperpriors]).tolist()
     if not _has_scale(posterior):
         return guesses
     curvature = np.zeros(problem.size)
     for term in sorted(range(len(weights)), key=lambda term: weights[term].prior is not None):
         weight = weights[term]
-        unknown = weight.gamma is not None or weight.learnt
+        unknown = weight.precision is not None or weight.learnt
         if weight.prior is None and not weight.observations:
-            if unknown and weight.gamma == weights[0].gamma:
+            if unknown and weight.precision == weights[0].precision:
                 guesses[term] = guesses[0] * weight.factor / weights[0].factor
         elif weight.prior is None:
             data = posterior.targets[problem.terms[term][1]]
@@ -85,7 +86,7 @@ def _guess_weights(posterior: Posterior) -> list[float]:
             curvature += guesses[term] * problem.diagonals[term]
         elif unknown and term >= len(problem.matrices):
             guesses[term] = (
-                0.1 * np.sqrt(np.median(curvature[posterior.places[weight.prior][0]]))
+                0.1 * np.sqrt(np.median(curvature[posterior.places[weight.prior].x]))
                 or guesses[term]
             )
         elif unknown and (both := (curvature > 0) & (problem.diagonals[term] > 0)).any():
@@ -96,28 +97,26 @@ def _guess_weights(posterior: Posterior) -> list[float]:
 def _without_scale(posterior: Posterior, guesses: list[float]) -> Posterior:
     """Give each unknown weight a Gamma whose rate only keeps it finite."""
     if not _has_scale(posterior):
-        return replace(posterior, gammas=())
+        return replace(posterior, hyperpriors=())
     gammas: dict[object, Gamma] = {}
     weights = []
     for term, (weight, guess) in enumerate(zip(posterior.weights, guesses, strict=True)):
-        if weight.gamma is not None or weight.learnt:
-            name = weight.gamma if weight.gamma is not None else ("learnt", term)
+        if weight.precision is not None or weight.learnt:
+            name = weight.precision if weight.precision is not None else ("learnt", term)
             gammas.setdefault(name, Gamma(1.0, 1e-10 * weight.factor / guess))
-            weight = weight._replace(gamma=list(gammas).index(name))
+            weight = weight._replace(precision=list(gammas).index(name))
         weights.append(weight)
-    return replace(posterior, weights=tuple(weights), gammas=tuple(gammas.values()))
+    return replace(posterior, weights=tuple(weights), hyperpriors=tuple(gammas.values()))
 
 
-def outweighing_rates(posterior: Posterior, state: State) -> dict[int, float]:
-    """The data's own rate, for each Gamma whose prior rate more than halves its posterior mean."""
-    if not _has_scale(posterior):
-        return {}
-    pairs = zip(posterior.gammas, posterior.evidence(state), strict=True)
-    return {
-        number: rate
-        for number, ((alpha, beta), (shape, rate)) in enumerate(pairs)
-        if rate > 0 and 2 * (alpha + shape) / (beta + rate) < shape / rate
-    }
+def outweighing_rates(posterior: Posterior, state: State) -> Iterator[tuple[int, float, float]]:
+    """Each Gamma whose prior rate more than halves its mean: its number, that rate, the data's."""
+    parts = zip(posterior.hyperpriors, *Tally(posterior)(state), strict=True)
+    for number, (prior, shape, rate) in enumerate(parts if _has_scale(posterior) else ()):
+        if isinstance(prior, Gamma) and 0 < 2 * rate * (prior.alpha + shape) < shape * (
+            prior.beta + rate
+        ):
+            yield number, prior.beta, rate
 
 
 def is_unset(x: Array, default: Array) -> bool:

@@ -2,12 +2,11 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import Array, as_array, as_count, check_choice
+from pymc_projected.checks import Array, Mask, as_array, as_count, check_choice
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import stored_entries
 from pymc_projected.solvers.adapters.via_cvxpy import CvxpySolver
@@ -53,7 +52,7 @@ class Options:
         elif self.tol == 0 and self.solver in ("auto", "coordinate", "fista"):
             raise ValueError("With `tol=0` an iterative solver never stops. Give `max_iter` too.")
 
-    def met_by(self, error: Any) -> Any:
+    def met_by(self, error: float | Array) -> bool | Mask:
         """Whether a draw with this error has converged, or each of an array of them."""
         return error <= (self.tol or EXACT)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_projected.front.compat import from_groups
+from pymc_projected.compat import from_groups
 
 
 def result(x, dims=("i",), *, lower=None, upper=np.inf, stats=None, **scalars):

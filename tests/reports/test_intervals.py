@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymc_projected import diagnose, summary
-from pymc_projected.front.compat import from_groups, to_groups
+from pymc_projected.compat import from_groups, to_groups
 from pymc_projected.reports import draws
 from tests.reports.results import noise, result
 

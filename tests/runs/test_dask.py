@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from tests.runs.shared import B, assert_same_run, store
 from tests.runs.test_batch import batch
-from tests.runs.test_store import wait_for_progress
+from tests.storage.test_store import wait_for_progress
 
 
 @pytest.fixture(scope="module")

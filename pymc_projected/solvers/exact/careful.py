@@ -82,7 +82,8 @@ class Careful:
         equal = rows.kind == EQUALITY
         for row in np.flatnonzero(equal & ~held).tolist():
             free = self._hold_equality(tableau, row, free)
-        for row in np.flatnonzero(on & ~equal & (np.arange(len(gaps)) >= self._rows.bound_rows)):
+        on[: self._rows.bound_rows] = False
+        for row in np.flatnonzero(on & ~equal).tolist():
             free = pivoting.hold(tableau, self._rows, row, free)
         return tableau, free
 

@@ -1,11 +1,10 @@
 """Accelerated block coordinate descent on 16 draws at once, for large problems with bounds."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explicit, stored_entries
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.lanes import sweeps
@@ -94,10 +93,10 @@ class CoordinateSolver(PipelinedSolver):
         self._amounts = self._noise_amounts()
         self._retarget(targets)
 
-    def _lanes(self, values: Array) -> Any:
+    def _lanes(self, values: Array) -> Array:
         return np.ascontiguousarray(values.T, self._dtype)
 
-    def _noise_amounts(self) -> Any:
+    def _noise_amounts(self) -> Array:
         """A lane's residual is ``M x - c`` plus this much of its noise, for each term."""
         return self._lanes(
             -np.sqrt(self._unit_weights / self.weights[:, : len(self._unit_weights)])
@@ -120,7 +119,7 @@ class CoordinateSolver(PipelinedSolver):
         sweeps.add_product(self._panels, self._last_offset, self._last_residual)
         self._add_noise(self._amounts)
 
-    def _add_noise(self, amounts: Any) -> None:
+    def _add_noise(self, amounts: Array) -> None:
         sweeps.add_noise(self._edges, amounts, self._noise, self._residual, self._last_residual)
 
     def _load(self, lane: int, noise: Array) -> None:
@@ -129,7 +128,7 @@ class CoordinateSolver(PipelinedSolver):
             self._edges, self._amounts, lane, noise, self._layout.rows, self._noise, self._residual
         )
 
-    def _order(self) -> Any:
+    def _order(self) -> Indices:
         tiles = np.arange(len(self._panels.grams)).reshape(-1, TILE)
         return self._rng.permuted(tiles[self._rng.permutation(len(tiles))], axis=1).ravel()
 

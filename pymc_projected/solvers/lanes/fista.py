@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import kernel
-from pymc_projected.operators.algebra import diagonal, is_explicit
+from pymc_projected.operators.algebra import Matrix, diagonal, is_explicit
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
 from pymc_projected.solvers.lanes.proximal import Proximal
@@ -43,13 +42,15 @@ class FistaSolver(PipelinedSolver):
             else "it handles only bounds on x"
         )
 
-    def _product(self, matrix: Any) -> Callable[[Array], Array]:
+    def _product(self, matrix: Matrix) -> Callable[[Array], Array]:
         if sp.issparse(matrix) and not self._plain:
             matrix = sp.csr_array(matrix)
             return partial(_multiply, matrix.indptr, matrix.indices, matrix.data)
         return matrix.dot
 
-    def _normal(self, matrix: Any, product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def _normal(
+        self, matrix: Matrix, product: Callable[[Array], Array]
+    ) -> Callable[[Array], Array]:
         """The product with ``MᵀM``, which is formed where that is the cheaper way."""
         narrow = sp.issparse(matrix) and np.diff(matrix.indptr).max(initial=0) <= 3
         if narrow or (isinstance(matrix, np.ndarray) and 2 * len(matrix) > matrix.shape[1]):
@@ -141,7 +142,7 @@ class FistaSolver(PipelinedSolver):
 
 
 @kernel
-def _multiply(indptr: Any, indices: Any, data: Array, x: Array) -> Array:
+def _multiply(indptr: Indices, indices: Indices, data: Array, x: Array) -> Array:
     product = np.empty((len(indptr) - 1, LANES))
     for row in range(len(product)):
         total = splat(x, 0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import Array, Shape
+from pymc_projected.checks import Array, Indices, Shape
 from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import to_sparse
 from pymc_projected.solvers.base import Problem
@@ -27,17 +27,17 @@ class Panels(NamedTuple):
     is ``values[q, :]`` in row ``rows[q]``. ``grams[p, t]`` is that block's Gram matrix.
     """
 
-    pointers: Any
-    rows: Any
-    values: Any
-    grams: Any
+    pointers: Indices
+    rows: Indices
+    values: Array
+    grams: Array
 
 
 class Layout(NamedTuple):
     """The column of x in each slot (-1 for padding), and the stacked row in each row."""
 
-    columns: Any
-    rows: Any
+    columns: Indices
+    rows: Indices
 
 
 def build_panels(
@@ -81,26 +81,26 @@ def preconditioner_root(panels: Panels, weights: Array) -> sp.csr_array:
     return sp.bsr_array((blocks, places[:-1], places)).tocsr()
 
 
-def slots_of(columns: Any) -> Any:
+def slots_of(columns: Indices) -> Indices:
     """The slot of each column."""
     return np.argsort(columns)[np.count_nonzero(columns < 0) :]
 
 
-def _order_columns(matrix: sp.csr_array, shapes: Sequence[Shape]) -> Any:
+def _order_columns(matrix: sp.csr_array, shapes: Sequence[Shape]) -> Indices:
     """Group columns as runs or as squares of an image, whichever shares more rows."""
     sample = matrix[:: max(1, matrix.shape[0] // 199)].tocoo()
     sizes = [prod(shape) for shape in shapes]
     # An image may have been declared flat.
     squares = [(isqrt(n), isqrt(n)) if isqrt(n) ** 2 == n else (n,) for n in sizes]
 
-    def entries(columns: Any) -> int:
+    def entries(columns: Indices) -> int:
         panel = slots_of(columns)[sample.col] // WIDTH
         return len(np.unique(panel * sample.shape[0] + sample.row))
 
     return min((_tiled(option) for option in (shapes, squares, [(sum(sizes),)])), key=entries)
 
 
-def _tiled(shapes: Sequence[Shape]) -> Any:
+def _tiled(shapes: Sequence[Shape]) -> Indices:
     parts, start = [], 0
     for shape in shapes:
         grid: Any = start + np.arange(prod(shape))
@@ -113,13 +113,15 @@ def _tiled(shapes: Sequence[Shape]) -> Any:
     return np.concatenate(parts)
 
 
-def _order_rows(first: Any, last: Any, count: int) -> Any:
+def _order_rows(first: Indices, last: Indices, count: int) -> Indices:
     """Put rows that begin and end in the same places together: in CT, rays that run alike."""
     return np.lexsort((first, last // (4 * TILE), first // (4 * TILE)))
 
 
 @kernel
-def _survey(indptr: Any, indices: Any, slots: Any, sizes: Any) -> tuple[Any, Any]:
+def _survey(
+    indptr: Indices, indices: Indices, slots: Indices, sizes: Indices
+) -> tuple[Indices, Indices]:
     """Count each panel's rows into ``sizes``, and find each row's first and last panel."""
     height = len(indptr) - 1
     first, last = np.full(height, len(sizes)), np.zeros(height, np.int64)
@@ -136,14 +138,14 @@ def _survey(indptr: Any, indices: Any, slots: Any, sizes: Any) -> tuple[Any, Any
 
 @kernel
 def _pack(
-    indptr: Any,
-    indices: Any,
+    indptr: Indices,
+    indices: Indices,
     data: Array,
     factors: Array,
-    slots: Any,
-    order: Any,
+    slots: Indices,
+    order: Indices,
     start: int,
-    cursor: Any,
+    cursor: Indices,
     panels: Panels,
 ) -> None:
     seen = np.full(len(cursor), -1)

@@ -1,14 +1,13 @@
 """The kernels of coordinate descent. Each array of shape ``(rows, LANES)`` holds all lanes."""
 
-from typing import Any
-
 import numpy as np
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import kernel
 from pymc_projected.solvers.lanes.panels import WIDTH, Panels
 from pymc_projected.solvers.lanes.simd import (
     LANES,
+    Vector,
     clip,
     differs,
     fma,
@@ -19,15 +18,17 @@ from pymc_projected.solvers.lanes.simd import (
 )
 
 
-def aligned_zeros(rows: int, dtype: type) -> Any:
+def aligned_zeros(rows: int, dtype: type) -> Array:
     """A ``(rows, LANES)`` array in which no row straddles a cache line."""
-    buffer: Any = np.zeros((rows + 1) * LANES, dtype)
+    buffer: Array = np.zeros((rows + 1) * LANES, dtype)
     start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + rows * LANES].reshape(rows, LANES)
 
 
 @kernel(inline="always")
-def _gather(rows: Any, values: Any, start: int, stop: int, residual: Any) -> Any:
+def _gather(
+    rows: Indices, values: Array, start: int, stop: int, residual: Array
+) -> tuple[Vector, ...]:
     a = b = c = d = splat(residual, 0)
     for entry in range(start, stop):
         row = load(residual, rows[entry])
@@ -40,7 +41,7 @@ def _gather(rows: Any, values: Any, start: int, stop: int, residual: Any) -> Any
 
 @kernel(inline="always")
 def _scatter(
-    panels: Panels, start: int, stop: int, following: int, steps: Any, residual: Any
+    panels: Panels, start: int, stop: int, following: int, steps: Array, residual: Array
 ) -> None:
     rows, values = panels.rows, panels.values
     a, b, c, d = load(steps, 0), load(steps, 1), load(steps, 2), load(steps, 3)
@@ -56,13 +57,13 @@ def _scatter(
 @kernel
 def sweep(
     panels: Panels,
-    order: Any,
+    order: Indices,
     relaxation: float,
-    weights: Any,
-    strengths: Any,
-    bounds: Any,
-    x: Any,
-    residual: Any,
+    weights: Array,
+    strengths: Array,
+    bounds: Array,
+    x: Array,
+    residual: Array,
 ) -> None:
     """Lower ``Σ w_t ‖r_t‖²`` over each panel in turn, keeping the residual r in step with x.
 
@@ -121,7 +122,7 @@ def sweep(
 
 
 @kernel
-def add_product(panels: Panels, x: Any, residual: Any) -> None:
+def add_product(panels: Panels, x: Array, residual: Array) -> None:
     """``residual += M @ x``."""
     pointers, (count, terms) = panels.pointers, panels.grams.shape[:2]
     for panel in range(count):
@@ -130,7 +131,7 @@ def add_product(panels: Panels, x: Any, residual: Any) -> None:
 
 
 @kernel
-def extrapolate(factors: Any, current: Any, last: Any) -> None:
+def extrapolate(factors: Array, current: Array, last: Array) -> None:
     """``current, last = current + factors * (current - last), current``."""
     factor = load(factors, 0)
     for row in range(len(current)):
@@ -140,7 +141,7 @@ def extrapolate(factors: Any, current: Any, last: Any) -> None:
 
 
 @kernel
-def add_noise(edges: Any, amounts: Any, noise: Any, current: Any, last: Any) -> None:
+def add_noise(edges: Indices, amounts: Array, noise: Array, current: Array, last: Array) -> None:
     """Add ``amounts[t] * noise`` to the rows of each term t, in both arrays."""
     for term in range(len(amounts)):
         amount = load(amounts, term)
@@ -152,7 +153,13 @@ def add_noise(edges: Any, amounts: Any, noise: Any, current: Any, last: Any) -> 
 
 @kernel
 def swap_noise(
-    edges: Any, amounts: Any, lane: int, new: Array, order: Any, noise: Any, residual: Any
+    edges: Indices,
+    amounts: Array,
+    lane: int,
+    new: Array,
+    order: Indices,
+    noise: Array,
+    residual: Array,
 ) -> None:
     """Replace one lane's noise by ``new[order]``, in a residual that holds ``amounts`` of it."""
     for term in range(len(amounts)):
@@ -162,7 +169,7 @@ def swap_noise(
 
 
 @kernel
-def misfits(edges: Any, amounts: Any, noise: Any, residual: Any) -> Array:
+def misfits(edges: Indices, amounts: Array, noise: Array, residual: Array) -> Array:
     """Each lane's and term's sum of squares of ``residual - amounts * noise``."""
     totals = np.zeros((LANES, len(amounts)))
     partial = np.empty((1, LANES), residual.dtype)
@@ -182,7 +189,7 @@ def misfits(edges: Any, amounts: Any, noise: Any, residual: Any) -> Array:
 
 @kernel
 def unpack(
-    x: Any, bounds: Any, slots: Any, centre: Array, scale: Array, lower: Array, upper: Array
+    x: Array, bounds: Array, slots: Indices, centre: Array, scale: Array, lower: Array, upper: Array
 ) -> Array:
     """``centre + scale * x`` with one lane to a row, exactly at a bound wherever x is."""
     points = np.empty((LANES, len(slots)))

@@ -4,11 +4,9 @@ It minimises ``Σ (x[i] - v[i])² / (2 step[i]) + strength * Σ |x[i] - x[j]|`` 
 Arrays have one column for each lane.
 """
 
-from typing import Any
-
 import numpy as np
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import kernel
 from pymc_projected.operators.rank import find
 from pymc_projected.solvers.lanes.simd import LANES, clip, fma, load, splat, store
@@ -18,7 +16,13 @@ _RELAXATION = 1.5
 
 @kernel
 def relax_flows(
-    edges: Any, strengths: Array, steps: Array, bounds: Array, flows: Array, v: Array, sweeps: int
+    edges: Indices,
+    strengths: Array,
+    steps: Array,
+    bounds: Array,
+    flows: Array,
+    v: Array,
+    sweeps: int,
 ) -> None:
     """Projected over-relaxation on the dual, from the last ``flows``; v becomes the unclipped x.
 
@@ -45,7 +49,7 @@ def relax_flows(
 
 @kernel
 def flatten(
-    edges: Any, strengths: Array, steps: Array, bounds: Array, flows: Array, v: Array
+    edges: Indices, strengths: Array, steps: Array, bounds: Array, flows: Array, v: Array
 ) -> Array:
     """One row for each lane, with one value on each region that unsaturated edges connect."""
     size = len(v)

@@ -1,1 +1,0 @@
-"""The distribution, the step method, and the reading of PyMC models."""

@@ -1,0 +1,1 @@
+"""Evaluate PyTensor graphs without compiling them, and prove things of their structure."""

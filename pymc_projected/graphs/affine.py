@@ -1,0 +1,220 @@
+"""Prove from a graph's structure that it is affine in x, and recover its matrix."""
+
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+
+from pymc_projected.checks import Array, Shape, widened
+from pymc_projected.errors import ModelError
+from pymc_projected.graphs.graph import Graph, Values, kinds, op_name, post_order
+from pymc_projected.operators.algebra import (
+    CHEAP_ENTRIES,
+    Matrix,
+    compact,
+    compose,
+    diagonal,
+    selection,
+    total,
+)
+from pymc_projected.operators.differences import along_axis
+from pymc_projected.operators.foreign import FunctionOperator
+
+# Each entry of the output is one entry of the first input.
+_REARRANGING = {
+    *("DimShuffle", "Reshape", "Flatten", "JoinDims", "SplitDims", "Split", "Repeat", "Alloc"),
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "SpecifyShape"),
+    *(
+        "ViewOp",
+        "TypeCastingOp",
+        "DeepCopyOp",
+        "CheckAndRaise",
+        "TensorFromScalar",
+        "ScalarFromTensor",
+    ),
+}
+JOINING = {"Join", "MakeVector"}
+UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+_PRODUCTS = {"Dot", "BatchedDot", "StructuredDot", "TrueDot"}
+# Linear in either of the first two inputs while the other is fixed.
+_BILINEAR = _PRODUCTS | {"Convolve1d", "Convolve2d"}
+_SOLVING = {"Solve", "SolveBase", "SolveTriangular", "CholeskySolve"}
+_MOST_PROBED = 2_000_000_000
+
+
+def _linear_inputs(node: Apply, varying: list[int]) -> set[int]:
+    """The inputs in which the node is jointly linear, given those that vary with x."""
+    names, everything = kinds(node), set(range(len(node.inputs)))
+    if not node.outputs[0].dtype.startswith("float"):
+        return set()
+    if isinstance(node.op, Elemwise):
+        for group, inputs in [
+            ({"Add", "Sub", "Neg", "Identity", "Cast"}, everything),
+            ({"Mul"}, set(varying[:1])),
+            ({"TrueDiv"}, {0}),
+            ({"Switch"}, {1, 2}),
+            ({"Second"}, {1}),
+        ]:
+            if names & group:
+                return inputs
+        return set()
+    sums = isinstance(node.op, CAReduce) and type(node.op.scalar_op).__name__ == "Add"
+    accumulates = "CumOp" in names and getattr(node.op, "core_op", node.op).mode == "add"
+    if sums or accumulates or names & (_REARRANGING | {"Forward", "RFFTOp", "IRFFTOp"}):
+        return {0}
+    if names & JOINING:
+        return {i for i in everything if "Join" not in names or node.inputs[i].type.ndim}
+    if names & _BILINEAR:
+        return set(varying[:1]) & {0, 1}
+    return {0, 1} if names & UPDATING else {1} if names & _SOLVING else set()
+
+
+class AffineMap:
+    """The likelihood ``label`` has a ``mean`` that is affine in ``unknowns``, or this raises."""
+
+    def __init__(
+        self, graph: Graph, mean: Variable, unknowns: frozenset[Variable], label: str
+    ) -> None:
+        self.mean, self._label = mean, label
+        self._steps: dict[Variable, list[int]] = {}
+
+        def varying(var: Variable) -> list[Variable]:
+            return [operand for operand in graph.operands(var) if graph.parents(operand) & unknowns]
+
+        for var in post_order([mean], varying, self._steps):
+            self._steps[var] = []
+            if var in unknowns or graph.inline(var) is not None:
+                continue
+            node, operands = var.owner, varying(var)
+            skipped = len(node.inputs) - len(graph.operands(var))
+            places = [
+                i for i, source in enumerate(node.inputs) if i >= skipped and source in operands
+            ]
+            if not set(places) <= _linear_inputs(node, places):
+                names = ", ".join(sorted(repr(x.name) for x in graph.parents(var) & unknowns))
+                how = (
+                    f"{op_name(node)} of two terms that both depend on it"
+                    if len(places) > 1
+                    else op_name(node)
+                )
+                raise ModelError(
+                    f"The mean of {label!r} is not linear in {names}: it passes through {how}. "
+                    "PolyhedralConeGibbs needs a mean of the form A @ x + offset. If this step is "
+                    "linear, write it with pymc_projected.forward."
+                )
+            self._steps[var] = places
+
+    def matrix(self, values: Values, columns: dict[Variable, Matrix]) -> Matrix:
+        """The matrix at the other variables' current values; ``columns`` picks each unknown."""
+        matrices = dict(columns)
+        for var, places in self._steps.items():
+            if places:
+                parts = [
+                    compose(self._local(values, var, i), matrices[var.owner.inputs[i]])
+                    for i in places
+                ]
+                matrices[var] = total(parts)
+            elif var not in columns:
+                matrices[var] = matrices[values.graph.operands(var)[0]]
+        return compact(matrices[self.mean])
+
+    def _local(self, values: Values, var: Variable, place: int) -> Matrix:
+        """The derivative of one node's flat output with respect to one flat input."""
+        node, names = var.owner, kinds(var.owner)
+        before, after = values.shape(node.inputs[place]), values.shape(var)
+        if "Forward" in names and prod(before[:-1]) == 1:
+            return node.op.matrix
+        if isinstance(node.op, CAReduce):
+            axes = (
+                range(len(before))
+                if node.op.axis is None
+                else [a % len(before) for a in node.op.axis]
+            )
+            kept = tuple(1 if axis in axes else length for axis, length in enumerate(before))
+            return broadcasting(kept, before).T.tocsr()
+        linear = _linear_inputs(node, [place]) | ({0} if "Second" in names else set())
+        inputs = [
+            np.zeros(values.shape(v), v.dtype) if i in linear else values[v]
+            for i, v in enumerate(node.inputs)
+        ]
+
+        def respond(value: Any) -> Array:
+            inputs[place] = np.reshape(value, before)
+            return np.ravel(values.run(node, inputs)[node.outputs.index(var)])
+
+        if isinstance(node.op, Elemwise):
+            slopes, spread = respond(np.ones(before)).astype(float), broadcasting(before, after)
+            return sp.csr_array(diagonal(slopes) @ spread)
+        if names & (_REARRANGING | JOINING) or (
+            names & UPDATING and getattr(node.op, "set_instead_of_inc", False)
+        ):
+            return selection(
+                respond(np.arange(1.0, prod(before) + 1)).astype(int) - 1, prod(before)
+            )
+        if names & _PRODUCTS and all(prod(np.shape(value)[:-2]) == 1 for value in inputs):
+            return _product(inputs[1 - place], before, place)
+        if "CumOp" in names and hasattr(node.op, "axis"):
+            return _cumulative(before, node.op.axis)
+        if prod(before) * (prod(before) + prod(after)) > _MOST_PROBED:
+            raise ModelError(
+                f"The mean of {self._label!r} passes {prod(before):,} values through "
+                f"{op_name(node)}, which is too many to recover its matrix. Write that step with "
+                "pymc_projected.forward."
+            )
+        unit = partial(np.eye, 1, prod(before))
+        return sp.vstack(
+            [sp.csr_array(respond(unit(j))[None]) for j in range(prod(before))]
+        ).T.tocsr()
+
+
+def broadcasting(before: Shape, after: Shape) -> sp.csr_array:
+    """The matrix that broadcasts an array."""
+    return selection(
+        np.broadcast_to(np.arange(prod(before)).reshape(before), after).ravel(), prod(before)
+    )
+
+
+def _product(fixed: Any, shape: Shape, place: int) -> Matrix:
+    """``fixed @ x`` if ``place`` is 1, and ``x @ fixed`` if it is 0."""
+    if sp.issparse(fixed):
+        matrix = sp.csr_array(widened(fixed if place else fixed.T))
+    else:
+        core = np.asarray(fixed, float).reshape(np.shape(fixed)[-2:])
+        matrix = compact(np.atleast_2d(core if place else core.T))
+    shape = shape[-2:]
+    axis = 0 if place else len(shape) - 1
+    if prod(shape) == shape[axis]:
+        return matrix
+    if matrix.size * prod(shape) / shape[axis] <= CHEAP_ENTRIES:
+        return along_axis(sp.csr_array(matrix), shape, axis)
+    return _axis_operator(matrix, shape, axis)
+
+
+def _cumulative(shape: Shape, axis: int | None) -> Matrix:
+    shape, axis = ((prod(shape),), 0) if axis is None else (shape, axis % len(shape))
+    length = shape[axis]
+    if prod(shape) * length <= CHEAP_ENTRIES:
+        return along_axis(sp.csr_array(np.tri(length)), shape, axis)
+    sums = FunctionOperator((length, length), partial(np.cumsum, axis=0), _sums_from_the_end)
+    return _axis_operator(sums, shape, axis)
+
+
+def _sums_from_the_end(x: Array) -> Array:
+    return np.cumsum(x[::-1], axis=0)[::-1]
+
+
+def _axis_operator(matrix: Matrix, shape: Shape, axis: int) -> Matrix:
+    before, others = prod(shape[:axis]), prod(shape) // shape[axis]
+    size = (others * matrix.shape[0], prod(shape))
+    return FunctionOperator(
+        size, partial(_on_axis, matrix, before), partial(_on_axis, matrix.T, before)
+    )
+
+
+def _on_axis(matrix: Matrix, before: int, x: Array) -> Array:
+    lines = x.reshape(before, matrix.shape[1], -1).swapaxes(0, 1).reshape(matrix.shape[1], -1)
+    return (matrix @ lines).reshape(matrix.shape[0], before, -1).swapaxes(0, 1)

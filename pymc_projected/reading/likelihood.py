@@ -1,0 +1,246 @@
+"""A Normal or MvNormal likelihood, as whitened rows of a least-squares problem."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pytensor.graph.basic import Variable
+from scipy.linalg import solve_triangular
+
+from pymc_projected.checks import Array, Mask, Shape
+from pymc_projected.errors import ModelError
+from pymc_projected.graphs.affine import UPDATING, AffineMap, broadcasting
+from pymc_projected.graphs.graph import Derived, Values, kinds
+from pymc_projected.operators.algebra import (
+    Matrix,
+    compact,
+    compose,
+    diagonal,
+    is_explicit,
+    selection,
+)
+from pymc_projected.operators.structure import cholesky
+
+_INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A Gaussian variable whose mean is affine in x, as the model's graph has it.
+
+    ``scale`` is a sigma, or a covariance if ``multivariate``. ``data`` holds the observed entries
+    and the free variable ``missing`` the others; if there are both, ``mask`` marks the missing.
+    """
+
+    name: str
+    mean: AffineMap
+    scale: Variable
+    multivariate: bool
+    data: Variable | None = None
+    missing: Variable | None = None
+    mask: Variable | None = None
+    whole: Variable | None = None
+    """If PyMC has split the data by indexing the parameters, the variable that joins them."""
+
+
+class _Noise(NamedTuple):
+    """At weight 1, ``whiten @ observed`` is standard normal, and the missing noise is
+    ``gain @ whiten @ observed + scatter @ standard normal``. ``whiten`` has a row of zeros for
+    each of the ``weightless`` data.
+    """
+
+    whiten: Matrix
+    gain: Matrix
+    scatter: Matrix
+    weightless: int = 0
+
+
+class LikelihoodTerm:
+    """Keeps a likelihood's numbers up to date, and recomputes only what a change affects."""
+
+    def __init__(
+        self, likelihood: Likelihood, columns: dict[Variable, Matrix], values: Values
+    ) -> None:
+        self.likelihood, self._columns = likelihood, columns
+        self._shape = self._full_shape(values)
+        mask = likelihood.data is None if likelihood.mask is None else values[likelihood.mask]
+        mask = np.reshape(mask, np.shape(mask) + (1,) * (len(self._shape) - np.ndim(mask)))
+        self._missing: Mask = np.broadcast_to(mask, self._shape).ravel()
+        self._pattern: Array | None = None
+        self._operator, self._scale = Derived(self._read_operator), Derived(self._read_scale)
+        self._whitened: tuple[Any, ...] = (None, None, None)
+        self._reduced: tuple[Any, ...] = (None, None, None)
+        self._offset, self.target = Derived(self._read_offset), Derived(self._read_target)
+
+    def _full_shape(self, values: Values) -> Shape:
+        likelihood = self.likelihood
+        parameters = likelihood.mean.mean, likelihood.scale
+        if (joined := likelihood.whole) is not None:
+            # PyMC indexes a mean of the wrong shape without complaint, so look behind that.
+            while kinds(joined.owner) & (UPDATING | {"ViewOp"}):
+                joined = joined.owner.inputs[0]
+            unsplit = [
+                p.owner.inputs[0] if p.owner and kinds(p.owner) & _INDEXING else p
+                for p in parameters
+            ]
+            self._broadcast(
+                values, joined, *(p if p.ndim >= joined.ndim else None for p in unsplit)
+            )
+        data = likelihood.mask if likelihood.mask is not None else likelihood.data
+        return self._broadcast(values, data, *parameters)
+
+    def _broadcast(self, values: Values, *variables: Variable | None) -> Shape:
+        """The shape of the data, which the mean and the noise must not enlarge."""
+        likelihood = self.likelihood
+        data, mean, scale = (() if var is None else values.shape(var) for var in variables)
+        scale = scale[:-1] if likelihood.multivariate else scale
+        data = np.broadcast_shapes(mean, scale) if variables[0] is None else data
+        try:
+            full = np.broadcast_shapes(data, mean, scale)
+        except ValueError:
+            full = None
+        if full is None or prod(full) != prod(data):
+            outcome = "do not match" if full is None else f"would broadcast to {full}"
+            raise ModelError(
+                f"The data of {likelihood.name!r} have shape {data}, its mean {mean} and its noise "
+                f"{scale}, which {outcome}. Give them the same shape; .ravel() flattens a column."
+            )
+        return full
+
+    def _check_finite(self, numbers: Any, what: str) -> None:
+        if not np.isfinite(numbers).all():
+            raise ModelError(
+                f"There are NaN or infinite values in {what} of {self.likelihood.name!r}. Remove "
+                "them. Missing data are NaN in an array that is given directly to `observed`."
+            )
+
+    def _read_operator(self, values: Values) -> Matrix:
+        mean = self.likelihood.mean
+        matrix = mean.matrix(values, self._columns)
+        if is_explicit(matrix):
+            self._check_finite(
+                matrix.data if sp.issparse(matrix) else matrix, "the matrix in the mean"
+            )
+        return compose(broadcasting(values.shape(mean.mean), self._shape), matrix)
+
+    def _read_offset(self, values: Values) -> Array:
+        offset = np.broadcast_to(values[self.likelihood.mean.mean], self._shape).ravel()
+        self._check_finite(offset, "the mean")
+        return offset
+
+    def _read_scale(self, values: Values) -> tuple[float, _Noise]:
+        """Split the noise into a weight and a pattern, so that a new weight keeps the matrices."""
+        scale, multivariate = (
+            np.asarray(values[self.likelihood.scale], float),
+            self.likelihood.multivariate,
+        )
+        positive = np.einsum("...ii->...i", scale) if multivariate else scale
+        finite = np.isfinite(scale)
+        if not (positive > 0).all() or (multivariate and not finite.all()):
+            raise ModelError(
+                f"The noise of {self.likelihood.name!r} must have a positive scale, and a finite "
+                "one in an MvNormal. Check its `sigma`, `tau` or `cov`."
+            )
+        unit = scale.flat[finite.argmax()] if finite.any() else 1.0
+        pattern, rounding = (
+            scale / unit,
+            1e-6 if self.likelihood.scale.dtype == "float32" else 1e-12,
+        )
+        sizes = (
+            np.sqrt(positive[..., None] * positive[..., None, :]) / unit
+            if multivariate
+            else pattern
+        )
+        # No finite entry is 0 in a pattern of sigmas, so 0 can stand for infinity.
+        marks, slack = np.where(finite, pattern, 0), rounding * np.where(finite, sizes, 0)
+        if self._pattern is None or (abs(marks - self._pattern) > slack).any():
+            self._noise = (self._correlated if multivariate else self._independent)(pattern)
+            self._pattern = marks
+        return unit ** (-1 if multivariate else -2), self._noise
+
+    def _independent(self, pattern: Array) -> _Noise:
+        sigmas, missing = np.broadcast_to(pattern, self._shape).ravel(), self._missing
+        gain = sp.csr_array((missing.sum(), (~missing).sum()))
+        if np.isinf(sigmas[missing]).any():
+            raise ModelError(
+                f"Some missing data of {self.likelihood.name!r} have weight 0, so they cannot be "
+                "imputed. Give them a positive weight; they are left out of the fit all the same."
+            )
+        whiten, scatter = diagonal(1 / sigmas[~missing]), diagonal(sigmas[missing])
+        return _Noise(whiten, gain, scatter, int(np.isinf(sigmas).sum()))
+
+    def _correlated(self, pattern: Array) -> _Noise:
+        length = self._shape[-1]
+        matrices, missing = pattern.reshape(-1, length, length), self._missing.reshape(-1, length)
+        which = np.broadcast_to(
+            np.arange(len(matrices)).reshape(pattern.shape[:-2]), self._shape[:-1]
+        )
+        known, blocks = {}, []
+        for number, absent in zip(which.ravel(), missing, strict=True):
+            if (key := (number, absent.tobytes())) not in known:
+                order, seen = np.argsort(absent, kind="stable"), (~absent).sum()
+                try:
+                    root = cholesky(matrices[number][np.ix_(order, order)], "cov")
+                except ValueError as error:
+                    raise ModelError(f"In {self.likelihood.name!r}: {error}") from None
+                whiten = solve_triangular(root[:seen, :seen], np.eye(seen), lower=True)
+                known[key] = whiten, root[seen:, :seen], root[seen:, seen:]
+            blocks.append(known[key])
+        if len(blocks) == 1:
+            whiten, gain, scatter = map(compact, blocks[0])
+        else:
+            whiten, gain, scatter = (
+                sp.block_diag(list(map(sp.csr_array, part)), format="csr")
+                for part in zip(*blocks, strict=True)
+            )
+        return _Noise(whiten, gain, scatter)
+
+    def weight(self, values: Values) -> float:
+        """The precision, when any conjugate variable in it is 1."""
+        return self._scale(values)[0]
+
+    def weightless(self, values: Values) -> int:
+        """How many data have weight 0. They drop out, and say nothing of the precision."""
+        return self._scale(values)[1].weightless
+
+    def matrix(self, values: Values) -> Matrix:
+        """The whitened observed rows. It is the same object for as long as they are unchanged."""
+        operator, noise = self._operator(values), self._scale(values)[1]
+        if self._whitened[0] is not operator or self._whitened[1] is not noise:
+            observed = compose(
+                selection(np.flatnonzero(~self._missing), len(self._missing)), operator
+            )
+            self._whitened = operator, noise, compact(compose(noise.whiten, observed))
+        return self._whitened[2]
+
+    def rows(self, values: Values) -> tuple[Matrix, Array]:
+        """`matrix` and `target`, or far fewer rows with the same misfit and the same law of draws.
+
+        For ``M = Q R``, ``‖M x - c‖²`` is ``‖R x - Qᵀc‖²`` plus a constant: one more row.
+        """
+        matrix, target = self.matrix(values), self.target(values)
+        if not isinstance(matrix, np.ndarray) or len(matrix) < 16 * matrix.shape[1]:
+            return matrix, target
+        if self._reduced[0] is not matrix:
+            Q, R = np.linalg.qr(matrix)
+            self._reduced = matrix, Q, np.vstack([R, np.zeros(len(R))])
+        _, Q, R = self._reduced
+        inside = target @ Q
+        return R, np.append(inside, np.linalg.norm(target - Q @ inside))
+
+    def _read_target(self, values: Values) -> Array:
+        assert self.likelihood.data is not None
+        data = np.ravel(values[self.likelihood.data]).astype(float)
+        self._check_finite(data, "the data")
+        return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._missing])
+
+    def impute(self, values: Values, x: Array, gamma: float, rng: np.random.Generator) -> Array:
+        """Draw the missing entries given x, the observed entries and the conjugate variable."""
+        weight, noise = self._scale(values)
+        draw = (self._operator(values) @ x + self._offset(values))[self._missing]
+        if self.likelihood.data is not None:
+            draw += noise.gain @ (self.target(values) - self.matrix(values) @ x)
+        draw += noise.scatter @ rng.standard_normal(len(draw)) / np.sqrt(weight * gamma)
+        return draw if self.likelihood.data is not None else draw.reshape(self._shape)

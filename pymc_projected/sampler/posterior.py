@@ -1,0 +1,113 @@
+"""A linear Gaussian model, in numbers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_projected.checks import Array, Mask
+from pymc_projected.operators.algebra import spans
+from pymc_projected.sampler.prior import Prior
+from pymc_projected.solvers.base import Problem, State
+
+
+class Hyperprior(Protocol):
+    """The prior of an unknown precision g."""
+
+    @property
+    def typical(self) -> float:
+        """A value of g to use when the data suggest none."""
+
+    def quantile(self, shape: float, rate: float, level: float) -> float:
+        """The quantile of this prior times ``g ** shape * exp(-rate * g)``."""
+
+
+class Weight(NamedTuple):
+    """A term's weight: ``factor``, times the unknown ``precision`` if there is one.
+
+    ``prior`` numbers the variable whose prior the term is, and is None for a likelihood,
+    which has ``observations``. ``learnt`` marks a factor that other samplers change.
+    """
+
+    factor: float
+    precision: int | None = None
+    prior: int | None = None
+    learnt: bool = False
+    observations: int = 0
+
+
+class Place(NamedTuple):
+    """Where a variable lies in x, and in the joint active mask."""
+
+    x: slice
+    active: slice | Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """x is the ``priors``' variables, end to end. The penalties' weights follow the terms'."""
+
+    problem: Problem
+    targets: Array
+    weights: tuple[Weight, ...]
+    hyperpriors: tuple[Hyperprior, ...]
+    priors: tuple[Prior, ...]
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """How many normal and uniform numbers a draw takes."""
+        return len(self.targets), len(self.hyperpriors)
+
+    @cached_property
+    def places(self) -> list[Place]:
+        """The place of each variable."""
+        regions = [prior.region for prior in self.priors]
+        if len(regions) == 1:
+            return [Place(slice(None), slice(None))]
+        sizes = np.array(
+            [[r.size, len(r.h), sum(D.shape[0] for D in r.penalties)] for r in regions]
+        )
+        owners = np.repeat(np.tile(np.arange(len(regions)), 3), sizes.T.ravel())
+        return [Place(part, owners == i) for i, part in enumerate(spans(sizes[:, 0]))]
+
+    @cached_property
+    def origin(self) -> Array:
+        """A feasible point."""
+        return np.concatenate([prior.point for prior in self.priors])
+
+    def count(self, term: int, active: Mask) -> int:
+        """A likelihood's number of data, or the rank of a prior on this face."""
+        weight = self.weights[term]
+        if weight.prior is None:
+            return weight.observations
+        return self.priors[weight.prior].faces.rank(active[self.places[weight.prior].active])
+
+    def weights_at(self, precisions: list[float]) -> Array:
+        """Each term's weight."""
+        return np.array(
+            [
+                w.factor * (1 if w.precision is None else precisions[w.precision])
+                for w in self.weights
+            ]
+        )
+
+    def precisions_of(self, weights: Array) -> Array:
+        """The inverse of `weights_at`, along the last axis."""
+        terms, factors = self._witnesses
+        return weights[..., terms] / factors
+
+    @cached_property
+    def _witnesses(self) -> tuple[Array, Array]:
+        owners = [weight.precision for weight in self.weights]
+        terms = np.array([owners.index(number) for number in range(len(self.hyperpriors))], int)
+        return terms, np.array([weight.factor for weight in self.weights])[terms]
+
+    def face_dim(self, state: State) -> int:
+        """The dimension of the face of x, or -1 if it is unknown."""
+        total = 0
+        for prior, place in zip(self.priors, self.places, strict=True):
+            if (dimension := prior.faces.dim(state.x[place.x], state.active[place.active])) < 0:
+                return -1
+            total += dimension
+        return total

@@ -1,0 +1,98 @@
+"""The weights of each draw. Every rule for them lives here.
+
+An unknown precision g has the conditional ``prior(g) * g ** shape * exp(-rate * g)``, where::
+
+    shape = Σ count / 2,    rate = Σ factor ‖M x - c‖² / 2
+
+The sums run over the terms whose weight is ``factor * g``. A likelihood counts its data, and a
+prior the rank of L on the face of x. A penalty counts that rank and ``‖D x‖₁``, without halving.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from pymc_projected.checks import Array
+from pymc_projected.sampler.posterior import Posterior
+from pymc_projected.sampler.randomness import Stream
+from pymc_projected.solvers.base import State, Stretch
+
+# Gamma(0.001) draws underflow to 0, which is no precision.
+_SMALLEST = 1e-30
+
+
+class Gamma(NamedTuple):
+    """The conjugate `Hyperprior`, by shape and rate."""
+
+    alpha: float
+    beta: float
+
+    @property
+    def typical(self) -> float:
+        return self.alpha / self.beta
+
+    def quantile(self, shape: float, rate: float, level: float) -> float:
+        return np.maximum(gammaincinv(self.alpha + shape, level), _SMALLEST) / (self.beta + rate)
+
+
+class Evidence(NamedTuple):
+    """The shape and the rate that the terms give each precision."""
+
+    shapes: list[float]
+    rates: list[float]
+
+
+class Tally:
+    """Adds up the terms' counts and misfits, for each precision."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, terms = posterior, len(posterior.problem.matrices)
+        self._shares = [
+            (term, weight.precision, 0.5 if term < terms else 1.0)
+            for term, weight in enumerate(posterior.weights)
+            if weight.precision is not None
+        ]
+        self.coupling = np.zeros((len(posterior.hyperpriors), len(posterior.weights)))
+        """The rates are this matrix times the misfits."""
+        for term, precision, share in self._shares:
+            self.coupling[precision, term] = share * posterior.weights[term].factor
+
+    def __call__(self, state: State) -> Evidence:
+        shapes = [0.0] * len(self.coupling)
+        for term, precision, share in self._shares:
+            shapes[precision] += share * self._posterior.count(term, state.active)
+        return Evidence(shapes, self.coupling.dot(state.misfits).tolist())
+
+
+class Conditionals:
+    """The `Schedule` of a chain. Inverting each CDF lets its randomness be drawn ahead."""
+
+    def __init__(self, posterior: Posterior, noise: Stream, levels: Stream) -> None:
+        self.posterior, self.targets = posterior, posterior.targets
+        self._noise, self._levels, self._tally = noise, levels, Tally(posterior)
+
+    def noise(self, index: int) -> Array:
+        return self._noise(index)
+
+    def weights(self, index: int, previous: State) -> Array:
+        hyperpriors = self.posterior.hyperpriors
+        if not hyperpriors:
+            return self.posterior.weights_at([])
+        parts = zip(hyperpriors, *self._tally(previous), self._levels(index).tolist(), strict=True)
+        return self.posterior.weights_at([prior.quantile(*rest) for prior, *rest in parts])
+
+    def stretch(self, index: int, count: int, previous: State) -> Stretch | None:
+        """`weights` and `noise` for several draws, if x only rescales each precision."""
+        weights, levels = self.posterior.weights, self._levels.rows(index, count)
+        numerators = np.tile([w.factor for w in weights], (count, 1)).astype(float)
+        rates, coupling = np.ones(len(weights)), np.zeros((len(weights),) * 2)
+        for term, weight in enumerate(weights):
+            if (number := weight.precision) is not None:
+                prior = self.posterior.hyperpriors[number]
+                if weight.prior is not None or not isinstance(prior, Gamma):
+                    return None
+                shape = self._tally(previous).shapes[number]
+                numerators[:, term] *= prior.beta * prior.quantile(shape, 0, levels[:, number])  # type: ignore[arg-type]
+                rates[term], coupling[term] = prior.beta, self._tally.coupling[number]
+        return Stretch(self._noise.rows(index, count), numerators, rates, coupling)

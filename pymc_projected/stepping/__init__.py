@@ -1,0 +1,1 @@
+"""The sampler of a whole model, and its adapter to ``pm.sample``."""

@@ -1,0 +1,173 @@
+"""The sampler of a model's blocks, which both the step and the runs drive."""
+
+import logging
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_projected.checks import Array
+from pymc_projected.compat import Point
+from pymc_projected.errors import ModelError
+from pymc_projected.graphs.graph import Graph, Values, same
+from pymc_projected.reading.checks import check_block
+from pymc_projected.reading.numbers import BlockNumbers, values_of
+from pymc_projected.reading.roles import Block, names, read_model
+from pymc_projected.sampler.chain import Bookmark, Draw
+from pymc_projected.sampler.randomness import Key
+from pymc_projected.solvers.choose import Options
+from pymc_projected.stepping.block import BlockChain
+from pymc_projected.stepping.progress import SetUp
+
+_log = logging.getLogger("pymc.projected")
+
+Statistics = dict[str, Any]
+
+
+class ModelSampler:
+    """Draws ``variables``, or all that it can, one chain at a time. Making one checks the model."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        options: Options,
+        variables: Collection[Variable] | None = None,
+        initial: Point | None = None,
+    ) -> None:
+        self.options, self._set_up = options, SetUp(model)
+        with self._set_up.watched():
+            graph = Graph(model.basic_RVs)
+            blocks = _choose_blocks(model, graph, variables)
+            own = [rv for block in blocks for rv in block.variables]
+            self.value_vars = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in own]
+            self._others = [model.rvs_to_values[rv] for rv in model.free_RVs if rv not in own]
+            self._values: Values = values_of(model, graph, blocks)
+            self._seen: Point = {}
+            self._initial = (initial or model.initial_point(random_seed=0)) if self._others else {}
+            self.blocks = [
+                BlockChain(model, BlockNumbers(model, block, self._values), options)
+                for block in blocks
+            ]
+            self._prepare()
+
+    def read(self, only_observations: bool = False) -> list[Warning]:
+        """Check the model at its current data, and fit it. New observations keep the matrices."""
+        self._values.refresh()
+        self.observe(self._initial)
+        found: list[Warning] = []
+        for block in self.blocks:
+            if not only_observations:
+                self._set_up.stage = "reading and checking the matrices"
+                block.numbers.read()
+                found += check_block(block.numbers, self.options, alone=not self._others)
+            self._set_up.stage = "fitting a start (the first use of a solver also compiles it)"
+            found += block.starter.fit()
+        return found
+
+    def _prepare(self) -> None:
+        for warning in self.read():
+            warnings.warn(warning, stacklevel=4)
+        for block in self.blocks:
+            unknowns = names(unknown.rv for unknown in block.numbers.block.unknowns)
+            solver = self.options.candidates(block.numbers.posterior.problem)[0]
+            _log.info("Solver for %s: %r.", unknowns, solver.name)
+
+    def refresh(self) -> None:
+        """Follow any ``pm.set_data`` since the model was last read."""
+        if self._values.changed():
+            with self._set_up.watched():
+                self._prepare()
+
+    def observe(self, point: Point) -> None:
+        """Take the values of the variables that other samplers move."""
+        for var in self._others:
+            if var.name not in self._seen or not same(point[var.name], self._seen[var.name]):
+                # A copy, because a worker's point is a view of memory that PyMC overwrites.
+                self._values[var] = self._seen[var.name] = np.array(point[var.name])
+
+    def check_start(self, point: Point) -> None:
+        """Refuse an initial x that is not feasible."""
+        for block in self.blocks:
+            block.starter.check(point)
+
+    def start(self, key: Key, point: Point | None = None, index: int = 0) -> None:
+        """Begin a chain at ``point`` or at the fit, or resume it from the draw before ``index``."""
+        for number, block in enumerate(self.blocks):
+            x = block.coding.position(point) if point and index else block.starter.x(point)
+            block.begin(Bookmark((*key, number), x, index))
+
+    @property
+    def bookmarks(self) -> list[Bookmark]:
+        """Where the chain is. Setting them resumes it there."""
+        return [block.chain.bookmark for block in self.blocks]
+
+    @bookmarks.setter
+    def bookmarks(self, bookmarks: list[Bookmark]) -> None:
+        for block, bookmark in zip(self.blocks, bookmarks, strict=True):
+            block.begin(bookmark)
+
+    def place(self, point: Point) -> None:
+        """Put the chain's x into a point."""
+        for block in self.blocks:
+            block.coding.place(block.chain.x, point)
+
+    def follow(self, point: Point) -> None:
+        """Continue from a point that other samplers, or a caller, may have changed."""
+        self.observe(point)
+        for block in self.blocks:
+            if (x := block.coding.position(point)).tobytes() != block.chain.x.tobytes():
+                block.chain.move_to(x)
+
+    def step(self, point: Point) -> tuple[Point, Statistics]:
+        """Make one Gibbs iteration, and put it into a copy of the point."""
+        point, draws = dict(point), [block.advance() for block in self.blocks]
+        for block, draw in zip(self.blocks, draws, strict=True):
+            block.coding.write(draw, block.chain.bookmark, point)
+        return point, self._statistics(draws)
+
+    def advance(self, most: int) -> tuple[dict[str, Array], Statistics]:
+        """Make up to ``most`` iterations with no other sampler, and give each variable's values."""
+        draws = [block.advance_by(most if len(self.blocks) == 1 else 1) for block in self.blocks]
+        values: dict[str, Array] = {}
+        for block, draw in zip(self.blocks, draws, strict=True):
+            values |= block.coding.natural_values(draw.x, draw.precisions)
+        return values, self._statistics(draws)
+
+    def _statistics(self, draws: Sequence[Draw[Any]]) -> Statistics:
+        dimension, iterations, error = draws[0].face_dim, draws[0].iterations, draws[0].error
+        for draw in draws[1:]:
+            unknown = np.minimum(dimension, draw.face_dim) < 0
+            dimension = np.where(unknown, -1, dimension + draw.face_dim)[()]
+            iterations = np.maximum(iterations, draw.iterations)
+            error = np.maximum(error, draw.error)
+        return {
+            "face_dim": dimension,
+            "solver_iterations": iterations,
+            "solver_error": error,
+            "converged": self.options.met_by(error),
+        }
+
+
+def _choose_blocks(
+    model: pm.Model, graph: Graph, variables: Collection[Variable] | None
+) -> list[Block]:
+    if variables is None:
+        return read_model(model, graph)
+    wanted = {model.values_to_rvs.get(var, var) for var in variables}
+    blocks = [b for b in read_model(model, graph, wanted) if wanted & set(b.variables)]
+    for block in blocks:
+        if absent := {unknown.rv for unknown in block.unknowns} - wanted:
+            raise ModelError(
+                f"{names(absent)} must be drawn jointly with "
+                f"{names(wanted & set(block.variables))}. Add it to `vars`, or leave `vars` out."
+            )
+    if extra := wanted - {rv for block in blocks for rv in block.variables}:
+        raise ModelError(
+            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is neither a "
+            "ProjectedGaussian nor a conjugate precision. Leave it out of `vars`, and PyMC will "
+            "assign it a sampler."
+        )
+    return blocks
