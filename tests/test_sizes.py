@@ -36,7 +36,7 @@ CASES = {
     "pmp.project(np.broadcast_to(1.0, 10**10), pmp.Nonnegative())": LIMIT,
 }
 SCRIPT = """
-import json, resource, sys
+import gc, json, resource, scipy.linalg, sys
 import numpy as np, pymc as pm, scipy.sparse as sp
 import pymc_projected as pmp
 from pymc_projected.operators.rank import null_space
@@ -48,11 +48,14 @@ def step(constraint):
         pmp.PolyhedralConeGibbs()
 
 null_space(pmp.difference(5, order=2))
+# OpenBLAS ends the process if it cannot get its buffers, so it takes them first.
+np.ones((400, 400)) @ scipy.linalg.inv(np.eye(400) + 1)
 with open("/proc/self/statm") as file:
     cap = int(file.read().split()[0]) * resource.getpagesize() + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 outcomes = {}
 for case in sys.argv[1:]:
+    gc.collect()
     try:
         eval(case)
         outcomes[case] = "accepted"

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from itertools import product
 from math import prod
 from numbers import Integral
@@ -34,7 +35,7 @@ def _labels(index: Any) -> list[Hashable] | None:
 def as_labels(values: Any) -> list[Hashable]:
     """Labels that hash alike whichever library held them. Times become nanoseconds."""
     values = [v.to_datetime64() if hasattr(v, "to_datetime64") else v for v in values]
-    return [v.astype("M8[ns]") if isinstance(v, np.datetime64) else v for v in values]
+    return [np.datetime64(v, "ns") if isinstance(v, np.datetime64 | date) else v for v in values]
 
 
 def snapshot(value: Any, checked: Any) -> Any:
@@ -135,9 +136,10 @@ class Layout:
             if len(shared) == len(labels):
                 where = {label: place for place, label in enumerate(labels)}
                 return [where[label] for label in wanted]
-        # The row numbers left by filtering a table meet integer coords only by chance.
+        # The row numbers left by filtering a table meet coords that only count by chance.
         unnamed = given.name is None or given.name != target.name
-        if unnamed and all(isinstance(label, Integral) for label in labels):
+        counting = wanted in (list(range(len(wanted))), list(range(1, len(wanted) + 1)))
+        if unnamed and counting and all(isinstance(label, Integral) for label in labels):
             return None
         odd = [label for label in (*labels, *wanted) if label not in shared]
         raise ValueError(

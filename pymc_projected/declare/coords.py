@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_projected.constraints.labels import Axis, Layout, as_labels
+from pymc_projected.graphs.graph import kinds
 from pymc_projected.sampler.prior import Prior
 
 
@@ -19,11 +20,16 @@ def layout_of(model: pm.Model | None, dims: Any) -> Layout:
 
 
 def declared_layout(var: Variable) -> Layout:
-    """The layout of a variable of the model in context."""
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None or model.root.named_vars.get(var.name) is not var:
-        return Layout()
-    return layout_of(model, model.root.named_vars_to_dims.get(var.name))
+    """The layout of a variable of the model in context, or of an elementwise function of one."""
+    model, waiting = pm.Model.get_context(error_if_none=False), [var]
+    while model is not None and waiting:
+        source = waiting.pop(0)
+        dims = model.root.named_vars_to_dims.get(source.name)
+        if dims and model.root.named_vars.get(source.name) is source:
+            return layout_of(model, dims)
+        if source.owner and kinds(source.owner) & {"ScalarOp", "TypeCastingOp"}:
+            waiting += [each for each in source.owner.inputs if not all(each.type.broadcastable)]
+    return Layout()
 
 
 def register_bounds(model: pm.Model, rv: Variable, prior: Prior) -> None:

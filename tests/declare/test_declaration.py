@@ -2,6 +2,7 @@
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -139,3 +140,16 @@ def test_a_covariance_that_is_singular_by_rounding_gives_the_gaussian_process(dt
     assert result["converged"].all()
     assert abs(z.mean(0)).max() < 4.5 / count**0.5
     assert abs(z.std(0) - 1).max() < 4.5 / (2 * count) ** 0.5
+
+
+def test_labels_are_followed_through_a_rescaling_and_across_kinds_of_date():
+    days = pd.date_range("2020-01-01", periods=3)
+    upper = pd.Series([3.0, 1.0, 2.0], index=[days[i].date() for i in (2, 0, 1)])
+    design = pd.DataFrame(np.eye(3), columns=days[[2, 0, 1]])
+    with pm.Model(coords={"day": days, "year": [2001, 2002, 2003]}):
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Box(0, upper), dims="day")
+        assert_array_equal(pmp.forward(design, 2 * x).eval({x: [1.0, 2, 3]}), [6, 2, 4])
+        shifted = pd.Series({2003: 3, 2002: 2, 2004: 4})
+        with pytest.raises(ValueError, match="only in part"):
+            pmp.ProjectedGaussian("z", constraint=pmp.Box(0, shifted), dims="year")
+    assert_array_equal(x.owner.op.prior.region.upper, [1, 2, 3])

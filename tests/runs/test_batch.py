@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_projected as pmp
-from pymc_projected.stepping import step
+from pymc_projected.stepping import sampler
 from tests.models import run
 from tests.reference import assert_same_mean
 from tests.runs.shared import A, B, assert_same_run, build
@@ -38,8 +38,8 @@ def test_each_data_set_gets_its_own_posterior(designs):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_result_does_not_depend_on_the_workers_and_the_model_is_read_once(threads, monkeypatch):
-    expected, calls, read = batch({"data": DATA}), [], step._choose_blocks
-    monkeypatch.setattr(step, "_choose_blocks", lambda *args: calls.append(None) or read(*args))
+    expected, calls, read = batch({"data": DATA}), [], sampler._choose_blocks
+    monkeypatch.setattr(sampler, "_choose_blocks", lambda *args: calls.append(None) or read(*args))
     with ThreadPoolExecutor(threads) as executor:
         assert_same_run(batch({"data": DATA}, executor=executor), expected)
     assert len(calls) == 1

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import nnls
+from scipy.optimize import brentq, nnls
 
 import pymc_projected as pmp
 from pymc_projected.solvers.base import Problem
@@ -158,3 +158,30 @@ def test_the_noise_follows_a_matrix_that_changes_its_number_of_rows():
         A = np.maximum(1 - distances / value, 0) / 0.3
         squares.append(np.sum((A @ point["x"]) ** 2) + point["x"] @ point["x"])
     assert abs(np.mean(squares) - 6) < 5 * np.sqrt(12 / len(squares))
+
+
+@pytest.mark.parametrize("solver", ["active_set", "cvxpy"])
+@pytest.mark.parametrize(("digits", "precision"), [(2, 2), (6, 5), (8, 6), (10, 8)])
+def test_an_ill_conditioned_draw_in_a_ball_is_the_root_of_the_secular_equation(
+    solver, digits, precision
+):
+    problem, batch = hard_problem(0, "nonnegative", "laplace", digits, precision)
+    roots = np.repeat(np.sqrt(batch.fixed), problem.heights)
+    U, s, Vt = np.linalg.svd(roots[:, None] * np.vstack([problem.matrices[0], np.eye(N)]), False)
+    sides = [(roots * batch.targets + batch.noise(index)) @ U for index in range(40)]
+    radius = 0.9 * min(np.linalg.norm(side / s) for side in sides)
+
+    def within(side):
+        pull = brentq(lambda t: np.linalg.norm(s * side / (s**2 + np.exp(t))) - radius, -99, 99)
+        return s * side / (s**2 + np.exp(pull)) @ Vt
+
+    exact = np.array([within(side) for side in sides])
+    problem = replace(problem, region=pmp.Ball(0, radius)._region((N,)))
+    method, state = Options(solver).build(problem), problem.state(np.zeros(N), batch.targets)
+    converged = 0
+    for index in range(8):
+        solution = method.draw(batch, index, state)
+        state, converged = solution.state, converged + (solution.error <= TOL)
+        true = np.linalg.norm(state.x - exact[index]) / np.sqrt(exact.var(axis=0).sum())
+        assert true <= 2 * TOL or solution.error > TOL
+    assert converged == 8 or digits == 10

@@ -41,6 +41,8 @@ class PolishedSolver(Solver):
 
     efforts: tuple[float, ...]
     """The tolerances at which to call the library, until its guess is good enough."""
+    least_curvature = 1.0
+    """The least eigenvalue of the Hessian that the library sees, if the set is curved."""
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
@@ -97,7 +99,8 @@ class PolishedSolver(Solver):
         limits = [limit * self._norms for limit in rows.limits(weights[terms:])]
 
         start = previous.x / self._scale
-        q, gaps = g - H @ start, d - self.C @ start
+        q = self._scale * problem.adjoint(pull - row_weights * problem.apply(previous.x))
+        gaps = d - self.C @ start
         size = (
             max(abs(q).max(), np.max(-gaps, initial=0), np.max(gaps * (limits[0] < 0), initial=0))
             or 1.0
@@ -111,7 +114,8 @@ class PolishedSolver(Solver):
             u, y, iterations = start + size * guess[0], size * guess[1], iterations + guess[2]
             if problem.region.curves:
                 # The objective is strongly convex, so the duality gap bounds the squared distance.
-                x, error = self._settle(u, y + self.C @ u - d, limits, size * np.sqrt(2 * effort))
+                reach = size * np.sqrt(2 * effort / (self.least_curvature * relative.min()))
+                x, error = self._settle(u, y + self.C @ u - d, limits, reach)
             else:
                 x, error = self._polish(H, g, d, limits, u, y)
             if error < np.inf:

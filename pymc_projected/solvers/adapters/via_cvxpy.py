@@ -3,10 +3,16 @@
 import warnings
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import EQUALITY, INEQUALITY
+from pymc_projected.operators.algebra import total
 from pymc_projected.solvers.adapters.polish import PolishedSolver, Scaled
+from pymc_projected.solvers.lanes.spectrum import extremes
+
+_MOST_WHITENED = 10_000_000
 
 
 class CvxpySolver(PolishedSolver):
@@ -20,14 +26,16 @@ class CvxpySolver(PolishedSolver):
         region, size = self.problem.region, self.problem.size
         # A polyhedron's solution is made exact afterwards, and a curved set's is not.
         self.efforts = (1e-11, 1e-9, 1e-7) if region.curves else (1e-6, 1e-10)
-        kind, u = region.rows.kind, cp.Variable(size)
-        self._u, self._q = u, cp.Parameter(size)
+        kind, z, self._axes = region.rows.kind, cp.Variable(size), self._choose_axes()
+        u = self._u = z if self._axes is None else self._axes @ z
+        self._q = cp.Parameter(size)
         self._origin, self._unit = cp.Parameter(size), cp.Parameter(size)
         self._weights = cp.Parameter(len(self.factors), nonneg=True)
-        cost = -self._q @ u
+        cost = -self._q @ z
         for term, factor in enumerate(self.factors):
             if factor.nnz:
-                cost += self._weights[term] * cp.sum_squares(factor @ u) / 2
+                image = factor if self._axes is None else np.linalg.qr(factor @ self._axes, "r")
+                cost += self._weights[term] * cp.sum_squares(image @ z) / 2
         self._blocks = []
         for rows in filter(np.any, (kind == INEQUALITY, kind == EQUALITY, kind >= 0)):
             d, price = cp.Parameter(rows.sum()), cp.Parameter(rows.sum(), nonneg=True)
@@ -41,10 +49,27 @@ class CvxpySolver(PolishedSolver):
         curves = [c for part, curve in region.curves for c in curve.formulate(x[part])]
         self._program = cp.Problem(cp.Minimize(cost), [block[3] for block in self._blocks] + curves)
 
+    def _choose_axes(self) -> Array | None:
+        """Directions in which an ill-conditioned Hessian is the identity, for a curved set.
+
+        Clarabel's tolerances say little of the weak directions, and no polish comes after it.
+        """
+        if not self.problem.region.curves:
+            return None
+        size, hessian = self.problem.size, total(self.grams)
+        self.least_curvature = min(extremes(hessian.dot, size)[0], 1.0)
+        weak = 0.03 if size <= 300 else 1e-4  # dense axes slow a large sparse problem
+        if self.least_curvature > weak or size * self.problem.heights.sum() > _MOST_WHITENED:
+            return None
+        root = np.linalg.qr(sp.vstack(self.factors).toarray(), "r")
+        self.least_curvature = 1.0
+        return solve_triangular(root, np.eye(size))
+
     def _approximate(self, draw: Scaled, effort: float) -> tuple[Array, Array, int] | None:
         import cvxpy as cp
 
-        self._weights.value, self._q.value = draw.weights, draw.q
+        self._weights.value = draw.weights
+        self._q.value = draw.q if self._axes is None else draw.q @ self._axes
         self._origin.value, self._unit.value = draw.origin, draw.unit
         for rows, d, price, _ in self._blocks:
             # A bound that is far away cannot matter, and would upset the solver's scaling.

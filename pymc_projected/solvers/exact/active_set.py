@@ -32,7 +32,7 @@ from pymc_projected.solvers.base import (
 from pymc_projected.solvers.exact import careful, sequence, stretch
 from pymc_projected.solvers.exact.dual import Dual
 from pymc_projected.solvers.exact.primal import Primal
-from pymc_projected.solvers.exact.terms import Inputs, Terms, misfits
+from pymc_projected.solvers.exact.terms import Inputs, Terms, length_of, misfits
 
 MAX_SIZE = 6000
 MAX_ROWS = 4000
@@ -153,8 +153,16 @@ class ActiveSetSolver(Solver):
             if not outside:
                 excess(brentq(excess, 0, pull, xtol=1e-300, rtol=1e-14, disp=False))
         state, _, error = tries[-1]
-        state = self.problem.state(state.x, inputs.targets)
-        return state, sum(t[1] for t in tries), error if sphere.holds(state.x[part]) else np.inf
+        x, missed = state.x.copy(), sphere.excess(state.x[part])
+        if weights[place] > 0 and missed > -1:
+            # Rounding in the solves can stop the search short of the sphere.
+            change = np.zeros(len(x))
+            change[part] = (sphere.center - x[part]) * missed / (1 + missed)
+            error += length_of(change, self.problem.curvatures(inputs.weights))
+            x += 0 if sphere.holds(x[part]) else change
+        feasible = self.problem.region.contains(x)
+        state = self.problem.state(x, inputs.targets)
+        return state, sum(t[1] for t in tries), error if feasible else np.inf
 
 
 def primal_coordinates(region: Region) -> Orthant | None:
