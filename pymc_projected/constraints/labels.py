@@ -138,7 +138,7 @@ class Layout:
                 return [where[label] for label in wanted]
         # The row numbers left by filtering a table meet coords that only count by chance.
         unnamed = given.name is None or given.name != target.name
-        counting = wanted in (list(range(len(wanted))), list(range(1, len(wanted) + 1)))
+        counting = set(wanted) <= set(range(len(wanted) + 1))
         if unnamed and counting and all(isinstance(label, Integral) for label in labels):
             return None
         odd = [label for label in (*labels, *wanted) if label not in shared]

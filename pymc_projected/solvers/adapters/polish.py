@@ -86,8 +86,18 @@ class PolishedSolver(Solver):
         return weights / self._unit_weights
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
-        problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
         weights = schedule.weights(index, previous)
+        found = self._solve_from(schedule, index, weights, previous)
+        if self.problem.region.curves and self.tol < found.error < np.inf and not self.max_iter:
+            # The library's tolerances are relative to the distance from the start.
+            again = self._solve_from(schedule, index, weights, found.state)
+            found = min(found, again, key=lambda solution: solution.error)
+        return found
+
+    def _solve_from(
+        self, schedule: Schedule, index: int, weights: Array, previous: State
+    ) -> Solution:
+        problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
         problem.check_sizes(previous.x, weights, schedule.targets, schedule.noise(index))
         relative, row_weights = (
             self._rescale(weights[:terms]),

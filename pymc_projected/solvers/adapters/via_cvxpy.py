@@ -58,7 +58,7 @@ class CvxpySolver(PolishedSolver):
             return None
         size, hessian = self.problem.size, total(self.grams)
         self.least_curvature = min(extremes(hessian.dot, size)[0], 1.0)
-        weak = 0.03 if size <= 300 else 1e-4  # dense axes slow a large sparse problem
+        weak = 0.1 if size <= 300 else 1e-4  # dense axes slow a large sparse problem
         if self.least_curvature > weak or size * self.problem.heights.sum() > _MOST_WHITENED:
             return None
         root = np.linalg.qr(sp.vstack(self.factors).toarray(), "r")
