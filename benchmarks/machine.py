@@ -54,7 +54,9 @@ def kernel(name: str) -> dict[str, Any]:
         "nonzeros": case.A.nnz,
         "memory": memory - before,
         "sweep": best_time(
-            lambda: sweeps.sweep(panels, order, 0.5, ones, ones, wide, solver._offset, residual)
+            lambda: sweeps.sweep(
+                panels, order, 0.5, ones, ones, wide, solver._offset, residual, wide[:0], wide[:0]
+            )
         ),
         "traffic": best_time(lambda: _traffic(panels.pointers, panels.rows, order, 2, residual)),
         "bytes": 3 * len(panels.rows) * residual[0].nbytes,

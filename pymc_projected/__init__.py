@@ -15,6 +15,7 @@ from pymc_projected.errors import (
     ModelError,
     PriorScaleWarning,
 )
+from pymc_projected.mode import find_mode
 from pymc_projected.operators.blur import gaussian_blur
 from pymc_projected.operators.differences import difference
 from pymc_projected.operators.tomography import fan_beam, parallel_beam
@@ -58,6 +59,7 @@ __all__ = [
     "face_density",
     "face_probability",
     "fan_beam",
+    "find_mode",
     "forward",
     "gaussian_blur",
     "parallel_beam",

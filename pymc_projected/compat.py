@@ -91,11 +91,13 @@ def merge_statistics(stats: xr.Dataset) -> xr.Dataset:
     steps share one more dimension.
     """
     rules = {"converged": "min", "solver_error": "max", "face_dim": "sum", "diverging": "max"}
+    plain = (re.sub(r"^sampler_\d+__", "", str(key)) for key in stats.data_vars)
+    rules |= {name: "max" for name in plain if name.endswith(("_excess", "noise_ratio"))}
     merged = {}
     for name, rule in rules.items():
         parts = []
         for key, array in stats.data_vars.items():
-            if re.fullmatch(rf"(sampler_\d+__)?{name}", str(key)):
+            if re.fullmatch(rf"(sampler_\d+__)?{re.escape(name)}", str(key)):
                 steps = [dim for dim in array.dims if str(dim).startswith(f"{key}_dim_")]
                 parts.append(getattr(array.compute(), rule)(steps, skipna=False))
         if parts:

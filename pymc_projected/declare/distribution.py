@@ -23,6 +23,7 @@ from pymc_projected.checks import Shape, as_array, as_shape, within_memory
 from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout
 from pymc_projected.constraints.penalties import Penalty
+from pymc_projected.constraints.region import Region
 from pymc_projected.declare.coords import layout_of, register_bounds
 from pymc_projected.declare.ops import FaceRank, Forward, Projection, SupportPoint
 from pymc_projected.declare.sources import Sources, guard_of
@@ -106,6 +107,10 @@ class ProjectedGaussian(Distribution):
         The set C, such as ``Nonnegative()``.
     penalty : L1 or TotalVariation, optional
         The function f.
+    balanced : bool
+        Whether posterior draws are pulled towards their bounds until the empty regions hold no more
+        than the data ask for. Without it, sums over a mostly empty x are too high. It takes bounds
+        alone, with no penalty, and does not change forward draws.
     shape, dims
         The shape of x. All of it is one event, and matrices act on it flattened in C order.
         ``shape=()`` is a scalar. ``size`` adds independent copies to a forward draw. Input from
@@ -153,6 +158,7 @@ class ProjectedGaussian(Distribution):
         constraint: Constraint,
         penalty: Penalty | None = None,
         shape: Any = None,
+        balanced: bool = False,
         **kwargs: Any,
     ) -> Any:
         """The distribution outside a model. The parameters are those of the class."""
@@ -195,7 +201,8 @@ class ProjectedGaussian(Distribution):
             )
             if not all(pt.as_tensor_variable(strength).type.broadcastable):
                 raise ValueError("A penalty's `strength` must be a scalar.")
-        prior = Prior(shape, region, None if tau is None else structure)
+        _check_balanced(balanced, constraint, penalty, region)
+        prior = Prior(shape, region, None if tau is None else structure, bool(balanced))
         _ = prior.point
         named = {
             "mu": mu,
@@ -210,6 +217,19 @@ class ProjectedGaussian(Distribution):
 def projected_variables(model: pm.Model) -> list[Variable]:
     """The model's free `ProjectedGaussian` variables."""
     return [rv for rv in model.free_RVs if isinstance(rv.owner.op, ProjectedGaussianRV)]
+
+
+def _check_balanced(
+    balanced: bool, constraint: Constraint, penalty: Penalty | None, region: Region
+) -> None:
+    if not isinstance(balanced, bool | np.bool_):
+        raise TypeError(f"`balanced` must be True or False, got {balanced!r}.")
+    if balanced and (penalty is not None or not region.is_box):
+        raise ModelError(
+            f"`balanced=True` works with bounds alone, and not with "
+            f"{constraint if penalty is None else penalty!r}. Leave it out, and check the "
+            "quantities that you report with calibrate."
+        )
 
 
 def _parameter(value: Any, name: str) -> pt.TensorVariable:

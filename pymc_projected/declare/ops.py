@@ -21,7 +21,7 @@ from pymc_projected.sampler.prior import Prior
 
 TRUNCATION = (
     "Any other method would sample or optimise the truncated Gaussian, which is never on the "
-    "boundary. Use pm.sample(step=PolyhedralConeGibbs())."
+    "boundary. Use pm.sample(step=PolyhedralConeGibbs()), or find_mode for a point estimate."
 )
 
 

@@ -8,8 +8,10 @@ from pymc_projected.sampler.propriety import find_anchor, is_proper
 from pymc_projected.solvers.choose import Options
 
 
-def check_block(numbers: BlockNumbers, options: Options, alone: bool) -> list[Warning]:
-    """The sampler is ``alone`` if no other works on the model."""
+def check_block(
+    numbers: BlockNumbers, options: Options, alone: bool, sampled: bool = True
+) -> list[Warning]:
+    """The sampler is ``alone`` if no other works on the model. A fit is not ``sampled``."""
     for term in numbers.terms:
         if term.weightless(numbers.values) and not alone:
             raise ModelError(
@@ -23,6 +25,8 @@ def check_block(numbers: BlockNumbers, options: Options, alone: bool) -> list[Wa
         if not is_proper(numbers.posterior):
             raise numbers.improper()
         options.candidates(numbers.posterior.problem)
+    if sampled and numbers.block.is_balanced:
+        _check_balance(numbers)
     found: list[Warning] = []
     for unknown in numbers.block.unknowns:
         scales = numbers.values.graph.parents(unknown.tau, unknown.strength)
@@ -39,3 +43,22 @@ def check_block(numbers: BlockNumbers, options: Options, alone: bool) -> list[Wa
                 )
             )
     return found
+
+
+def _check_balance(numbers: BlockNumbers) -> None:
+    block, graph = numbers.block, numbers.values.graph
+    balanced = names(unknown.rv for unknown in block.unknowns if unknown.prior.balanced)
+    for unknown in block.unknowns:
+        if unknown.prior.region.penalties and (scales := graph.parents(unknown.strength)):
+            raise ModelError(
+                f"{balanced} is balanced, and is drawn with {unknown.rv.name!r}, whose penalty has "
+                f"the unknown strength {names(scales)}. The evidence rule does not hold for that. "
+                "Fix the strength."
+            )
+        drawn = {each.rv for each in block.precisions}
+        if unknown.prior.balanced and (scales := graph.parents(unknown.tau) - drawn):
+            raise ModelError(
+                f"{unknown.rv.name!r} is balanced, but its scale {names(scales)} is left to "
+                "another sampler, under which it can run away. Give it a prior that is used "
+                "for nothing else, and no step of its own."
+            )

@@ -236,11 +236,17 @@ class LikelihoodTerm:
         self._check_finite(data, "the data")
         return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._missing])
 
-    def impute(self, values: Values, x: Array, gamma: float, rng: np.random.Generator) -> Array:
-        """Draw the missing entries given x, the observed entries and the conjugate variable."""
+    def impute(
+        self, values: Values, x: Array, precision: float, rng: np.random.Generator | None
+    ) -> Array:
+        """Draw the missing entries given x, the observed entries and the precision.
+
+        Without ``rng``, give their means.
+        """
         weight, noise = self._scale(values)
         draw = (self._operator(values) @ x + self._offset(values))[self._missing]
         if self.likelihood.data is not None:
             draw += noise.gain @ (self.target(values) - self.matrix(values) @ x)
-        draw += noise.scatter @ rng.standard_normal(len(draw)) / np.sqrt(weight * gamma)
+        if rng is not None:
+            draw += noise.scatter @ rng.standard_normal(len(draw)) / np.sqrt(weight * precision)
         return draw if self.likelihood.data is not None else draw.reshape(self._shape)

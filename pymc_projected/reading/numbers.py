@@ -18,6 +18,7 @@ from pymc_projected.reading.likelihood import LikelihoodTerm
 from pymc_projected.reading.roles import Block, Unknown, names
 from pymc_projected.sampler.posterior import Posterior, Weight
 from pymc_projected.sampler.propriety import Anchor
+from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem
 
 
@@ -58,6 +59,7 @@ class BlockNumbers:
             u.rv: identity[part] for u, part in zip(block.unknowns, self.parts, strict=True)
         }
         self._problem: Problem | None = None
+        self._balance: tuple[Problem | None, Balance | None] = None, None
 
     @property
     def posterior(self) -> Posterior:
@@ -145,10 +147,17 @@ class BlockNumbers:
             self._problem = Problem(
                 matrices, self._region, tuple(prior.shape for prior in self._priors)
             )
+        if self.block.is_balanced and self._balance[0] is not self._problem:
+            members = np.concatenate([[p.balanced] * p.region.size for p in self._priors])
+            is_prior = np.array([term.weight.prior is not None for term in terms])
+            balance = Balance.of(self._region, members, list(matrices), is_prior)
+            self._balance = self._problem, balance
         if not np.array_equal(stacked := np.concatenate(targets), self._targets):
             self._targets = stacked
         hyperpriors = tuple(each.hyperprior(values) for each in self.block.precisions)
-        return Posterior(self._problem, self._targets, weights, hyperpriors, self._priors)
+        return Posterior(
+            self._problem, self._targets, weights, hyperpriors, self._priors, self._balance[1]
+        )
 
     def improper(self) -> ModelError:
         """The refusal of a posterior that is flat in some direction."""

@@ -48,6 +48,11 @@ class Block:
         missing = [each.missing for each in self.likelihoods if each.missing is not None]
         return [*(p.rv for p in self.precisions), *(u.rv for u in self.unknowns), *missing]
 
+    @property
+    def is_balanced(self) -> bool:
+        """Whether any of its unknowns is."""
+        return any(unknown.prior.balanced for unknown in self.unknowns)
+
     def owner(self, scale: Variable) -> int | None:
         """The number of the precision in a scale, if there is one."""
         return self.precisions.index(self.owners[scale]) if scale in self.owners else None

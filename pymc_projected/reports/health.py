@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_projected.checks import Array, Mask
 from pymc_projected.compat import merge_statistics, to_groups
-from pymc_projected.reports import mixing
+from pymc_projected.reports import mixing, sums
 from pymc_projected.reports.draws import Draws, finished, recorded_bound
 
 _ENOUGH = 100
@@ -47,6 +47,8 @@ class Diagnosis:
     solver_error: float | None
     divergences: int = 0
     stuck: tuple[str, ...] = ()
+    totals: Mapping[str, sums.Total] = field(default_factory=dict)
+    noise_ratio: float | None = None
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -86,7 +88,7 @@ class Diagnosis:
 
 
 def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
-    """Check a run: R-hat and ESS, the face dimension, and the solver's convergence.
+    """Check a run: R-hat and ESS, the face dimension, the solver's convergence, and sums.
 
     R-hat is rank-normalised and split, so one chain is enough; ESS is the bulk ESS. For an array,
     they are the worst among the components that a quick pass over all of them finds most suspect.
@@ -106,6 +108,8 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     An object that prints as a report. ``ok`` says whether all is well, and ``advice`` what to do
     if not. ``rhat`` and ``ess`` map names to numbers, and ``variables`` to the details.
     ``unconverged`` counts solves and ``solver_error`` is their largest error, if recorded.
+    ``totals`` has the ``mean``, ``sd`` and ``excess`` of the total of each plain variable with
+    bounds, and ``noise_ratio`` the learnt noise sd over what the best fit leaves.
 
     Examples
     --------
@@ -148,7 +152,15 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
         and not mixed.varying
         and found[name].array.values.all()
     )
-    return Diagnosis(chains, length, variables, unconverged, error, divergences, stuck)
+    totals = {
+        name: sums.total_of(found[name], stats[f"{name}_excess"])
+        for name, mixed in variables.items()
+        if mixed.finite and f"{name}_excess" in stats
+    }
+    ratio = float(np.median(stats["noise_ratio"])) if "noise_ratio" in stats else None
+    return Diagnosis(
+        chains, length, variables, unconverged, error, divergences, stuck, totals, ratio
+    )
 
 
 def _examine(draws: Draws) -> Mixing:
@@ -233,6 +245,7 @@ def _advise(report: Diagnosis) -> Iterator[str]:
             f"{report.unconverged:,} of {report.chains * report.draws:,} solves did not reach "
             "`tol`. Raise `max_iter` or leave it out, use solver='auto', or strengthen the prior."
         )
+    yield from sums.advise(report.totals, report.noise_ratio)
     if names := having("disagrees"):
         parts = "The chains" if report.chains > 1 else "The two halves of the chain"
         yield f"{parts} disagree on {names}. Raise `tune` and `draws`, and look at the traces."

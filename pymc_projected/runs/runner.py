@@ -74,6 +74,11 @@ class Runner:
             {name: np.zeros(0, dtype) for name, dtype in self._stat_types.items()},
         )
 
+    def leave_out(self, statistics: Iterable[str]) -> None:
+        """Stop recording these."""
+        self._stat_types = {n: t for n, t in self._stat_types.items() if n not in statistics}
+        self.__dict__.pop("template", None)
+
     def only_observes(self, names: Iterable[str]) -> bool:
         """Whether these ``pm.Data`` are used for nothing but observed values."""
         model = self.model

@@ -19,9 +19,11 @@ class Draw(NamedTuple, Generic[Number]):
 
     x: Array
     precisions: Array
+    weights: Array
     face_dim: Number
     iterations: Number
     error: Number
+    pull: Number
 
 
 class Bookmark(NamedTuple):
@@ -68,7 +70,9 @@ class Chain:
             posterior.precisions_of(found.weights),
             posterior.face_dim(self.state),
         )
-        return Draw(self.x, precisions, dimension, found.iterations, found.error)
+        return Draw(
+            self.x, precisions, found.weights, dimension, found.iterations, found.error, found.pull
+        )
 
     def advance_by(self, posterior: Posterior, most: int) -> Draw[Array]:
         """Make the next draws: up to ``most`` if the solver can make them together, or else one."""
@@ -85,7 +89,8 @@ class Chain:
             posterior.face_dim(State(found.x[i], found.active[i], found.misfits[i])) for i in firsts
         ]
         precisions = posterior.precisions_of(found.weights)
-        return Draw(found.x, precisions, np.array(dims)[which], found.iterations, found.error)
+        statistics = np.array(dims)[which], found.iterations, found.error, 0 * found.error
+        return Draw(found.x, precisions, found.weights, *statistics)
 
     def _adopt(self, posterior: Posterior) -> tuple[Solver, Conditionals]:
         problem, last = posterior.problem, self._schedule

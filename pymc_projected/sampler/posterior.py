@@ -1,6 +1,6 @@
 """A linear Gaussian model, in numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -9,6 +9,7 @@ import numpy as np
 from pymc_projected.checks import Array, Mask
 from pymc_projected.operators.algebra import spans
 from pymc_projected.sampler.prior import Prior
+from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem, State
 
 
@@ -37,6 +38,13 @@ class Weight(NamedTuple):
     observations: int = 0
 
 
+class Evidence(NamedTuple):
+    """The shape and the rate that the terms give each precision."""
+
+    shapes: list[float]
+    rates: list[float]
+
+
 class Place(NamedTuple):
     """Where a variable lies in x, and in the joint active mask."""
 
@@ -53,6 +61,9 @@ class Posterior:
     weights: tuple[Weight, ...]
     hyperpriors: tuple[Hyperprior, ...]
     priors: tuple[Prior, ...]
+    balance: Balance | None = None
+    evidence: Evidence | None = None
+    """What the precisions are drawn from, if not from the last x."""
 
     @property
     def widths(self) -> tuple[int, int]:
@@ -91,6 +102,12 @@ class Posterior:
                 for w in self.weights
             ]
         )
+
+    def held_at(self, weights: Array) -> "Posterior":
+        """The same model with these weights fixed, and no balance."""
+        pairs = zip(self.weights, weights, strict=True)
+        fixed = tuple(w._replace(factor=value, precision=None, learnt=False) for w, value in pairs)
+        return replace(self, weights=fixed, hyperpriors=(), balance=None, evidence=None)
 
     def precisions_of(self, weights: Array) -> Array:
         """The inverse of `weights_at`, along the last axis."""

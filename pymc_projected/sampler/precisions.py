@@ -6,15 +6,17 @@ An unknown precision g has the conditional ``prior(g) * g ** shape * exp(-rate *
 
 The sums run over the terms whose weight is ``factor * g``. A likelihood counts its data, and a
 prior the rank of L on the face of x. A penalty counts that rank and ``‖D x‖₁``, without halving.
+Balanced draws take these from a fit instead, by the rule in `evidence`.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from pymc_projected.checks import Array
-from pymc_projected.sampler.posterior import Posterior
+from pymc_projected.sampler.posterior import Evidence, Posterior
 from pymc_projected.sampler.randomness import Stream
 from pymc_projected.solvers.base import State, Stretch
 
@@ -36,13 +38,6 @@ class Gamma(NamedTuple):
         return np.maximum(gammaincinv(self.alpha + shape, level), _SMALLEST) / (self.beta + rate)
 
 
-class Evidence(NamedTuple):
-    """The shape and the rate that the terms give each precision."""
-
-    shapes: list[float]
-    rates: list[float]
-
-
 class Tally:
     """Adds up the terms' counts and misfits, for each precision."""
 
@@ -59,10 +54,16 @@ class Tally:
             self.coupling[precision, term] = share * posterior.weights[term].factor
 
     def __call__(self, state: State) -> Evidence:
+        """The paper's rule, at a draw."""
+        counts = {term: self._posterior.count(term, state.active) for term, *_ in self._shares}
+        return self.of(counts, state.misfits)
+
+    def of(self, counts: Mapping[int, float] | Array, misfits: Array) -> Evidence:
+        """For these counts and misfits of the terms."""
         shapes = [0.0] * len(self.coupling)
         for term, precision, share in self._shares:
-            shapes[precision] += share * self._posterior.count(term, state.active)
-        return Evidence(shapes, self.coupling.dot(state.misfits).tolist())
+            shapes[precision] += share * counts[term]
+        return Evidence(shapes, self.coupling.dot(misfits).tolist())
 
 
 class Conditionals:
@@ -70,6 +71,7 @@ class Conditionals:
 
     def __init__(self, posterior: Posterior, noise: Stream, levels: Stream) -> None:
         self.posterior, self.targets = posterior, posterior.targets
+        self.balance = posterior.balance
         self._noise, self._levels, self._tally = noise, levels, Tally(posterior)
 
     def noise(self, index: int) -> Array:
@@ -79,11 +81,14 @@ class Conditionals:
         hyperpriors = self.posterior.hyperpriors
         if not hyperpriors:
             return self.posterior.weights_at([])
-        parts = zip(hyperpriors, *self._tally(previous), self._levels(index).tolist(), strict=True)
+        evidence = self.posterior.evidence or self._tally(previous)
+        parts = zip(hyperpriors, *evidence, self._levels(index).tolist(), strict=True)
         return self.posterior.weights_at([prior.quantile(*rest) for prior, *rest in parts])
 
     def stretch(self, index: int, count: int, previous: State) -> Stretch | None:
         """`weights` and `noise` for several draws, if x only rescales each precision."""
+        if self.balance is not None:
+            return None
         weights, levels = self.posterior.weights, self._levels.rows(index, count)
         numerators = np.tile([w.factor for w in weights], (count, 1)).astype(float)
         rates, coupling = np.ones(len(weights)), np.zeros((len(weights),) * 2)

@@ -48,6 +48,7 @@ class Prior:
     shape: Shape
     region: Region
     structure: Structure | None
+    balanced: bool = False
     _solvers: list[Solver] = field(default_factory=list, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

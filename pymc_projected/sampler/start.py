@@ -7,6 +7,7 @@ hyperpriors that have no scale.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
 
 _LONGEST = 30
+_GENERATIONS = 3
 
 
 def pilot_solver(posterior: Posterior) -> Solver:
@@ -31,24 +33,42 @@ def pilot_solver(posterior: Posterior) -> Solver:
     return solver
 
 
-def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = None) -> State:
+class Pilot(NamedTuple):
+    """Where a pilot has ended."""
+
+    state: State
+    weights: Array
+
+
+def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = None) -> Pilot:
     """A draw from the pilot. The precisions in ``given`` are held at those values."""
     posterior = _hold(posterior, given or {})
     guesses = _guess_weights(posterior)
     chain = Chain(Options(), (0,), posterior.origin, solver=solver)
-    fixed = tuple(
-        Weight(guess, None, w.prior) for guess, w in zip(guesses, posterior.weights, strict=True)
-    )
-    chain.advance(replace(posterior, weights=fixed, hyperpriors=()))
-    first, pilot = chain.state, _without_scale(posterior, guesses)
+    draw = chain.advance(posterior.held_at(np.array(guesses)))
+    first, pilot = Pilot(chain.state, draw.weights), _without_scale(posterior, guesses)
     history: list[Array] = []
     while pilot.hyperpriors and len(history) < _LONGEST:
-        history.append(chain.advance(pilot).precisions)
+        history.append((draw := chain.advance(pilot)).precisions)
         if len(history) > 3 and abs(np.log(np.divide(history[-1], history[-4]))).max() < 0.3:
             break
     # Where the data do not bound a precision, as with no signal, it runs away without its rate.
     ran_away = len(history) > 8 and np.divide(history[-1], history[7]).max() > 1e3
-    return first if ran_away else chain.state
+    return first if ran_away else Pilot(chain.state, draw.weights)
+
+
+def settle_emptiness(posterior: Posterior, solver: Solver, x: Array) -> Pilot:
+    """A balanced draw, a few generations after the fit x. Each has the last one's emptiness."""
+    chain = Chain(Options(), (0,), x, solver=solver)
+    for _ in range(_GENERATIONS):
+        draw = chain.advance(posterior)
+        chain.move_to(draw.x)
+    return Pilot(chain.state, draw.weights)
+
+
+def guess_precisions(posterior: Posterior) -> list[float]:
+    """Precisions in the data's own scale."""
+    return posterior.precisions_of(np.array(_guess_weights(posterior))).tolist()
 
 
 def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
@@ -111,7 +131,9 @@ def _without_scale(posterior: Posterior, guesses: list[float]) -> Posterior:
 
 def outweighing_rates(posterior: Posterior, state: State) -> Iterator[tuple[int, float, float]]:
     """Each Gamma whose prior rate more than halves its mean: its number, that rate, the data's."""
-    parts = zip(posterior.hyperpriors, *Tally(posterior)(state), strict=True)
+    parts = zip(
+        posterior.hyperpriors, *(posterior.evidence or Tally(posterior)(state)), strict=True
+    )
     for number, (prior, shape, rate) in enumerate(parts if _has_scale(posterior) else ()):
         if isinstance(prior, Gamma) and 0 < 2 * rate * (prior.alpha + shape) < shape * (
             prior.beta + rate

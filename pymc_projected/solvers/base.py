@@ -19,6 +19,7 @@ import numpy as np
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import Matrix, column_squares, spans, total
+from pymc_projected.solvers.balance import Balance
 
 EXACT = 1e-9
 """With ``tol=0``, an error below this is rounding and counts as converged."""
@@ -39,6 +40,16 @@ class Solution(NamedTuple):
     weights: Array
     iterations: int
     error: float
+    pull: float = 0.0
+
+
+class Inputs(NamedTuple):
+    """What differs between draws. The objective gains ``tilt @ x``, unless that is empty."""
+
+    weights: Array
+    targets: Array
+    noise: Array
+    tilt: Array
 
 
 class Stretch(NamedTuple):
@@ -123,6 +134,12 @@ class Problem:
     def _transposes(self) -> list[tuple[Matrix, slice]]:
         return [(matrix.T, part) for matrix, part in self.terms]
 
+    def descent(self, inputs: Inputs, x: Array) -> Array:
+        """Minus the gradient of a draw's objective, without its penalties."""
+        rows = np.repeat(inputs.weights[: len(self.matrices)], self.heights)
+        pull = self.adjoint(rows * (inputs.targets - self.apply(x)) + np.sqrt(rows) * inputs.noise)
+        return pull - inputs.tilt if len(inputs.tilt) else pull
+
     def state(self, x: Array, targets: Array) -> State:
         """Describe the point ``x``."""
         squares = (self.apply(x) - targets) ** 2
@@ -142,6 +159,10 @@ class Schedule(Protocol):
     @property
     def targets(self) -> Array:
         """The stacked ``c_t``."""
+
+    @property
+    def balance(self) -> Balance | None:
+        """How the draws are balanced, if they are."""
 
     def noise(self, index: int) -> Array:
         """The stacked ``ε_t`` of a draw."""

@@ -13,6 +13,7 @@ from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ConvergenceWarning
 from pymc_projected.operators.algebra import Matrix
+from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem, Solver, State
 from pymc_projected.solvers.choose import Options
 
@@ -25,6 +26,7 @@ class Batch:
     fixed: Array
     count: int
     source: Callable[[int], Array]
+    balance: Balance | None = None
 
     def noise(self, index: int) -> Array:
         if index < self.count:
@@ -41,7 +43,7 @@ def solve_batch(solver: Solver, batch: Batch, start: Array, out: Array) -> int:
     solver.forget()
     state, missed = solver.problem.state(start, batch.targets), 0
     for index in range(batch.count):
-        state, _, _, error = solver.draw(batch, index, state)
+        state, _, _, error, _ = solver.draw(batch, index, state)
         out[index], missed = state.x, missed + (not error <= solver.tol)
     return missed
 

@@ -21,7 +21,7 @@ class BlockChain:
     def __init__(self, model: pm.Model, numbers: BlockNumbers, options: Options) -> None:
         self.numbers, self._options = numbers, options
         self.coding = Coding(model, numbers)
-        self.starter = Starter(numbers, self.coding)
+        self.starter = Starter(numbers, self.coding, options)
         self._spare: Solver | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -31,12 +31,13 @@ class BlockChain:
         """Start or resume a chain."""
         if hasattr(self, "chain") and self.chain.solver and self.chain.solver.stateless:
             self._spare = self.chain.solver
+        self.starter.rewind()
         self.chain = Chain(self._options, *bookmark, self._spare)
 
     def advance(self) -> Draw[float]:
         """Make the next draw."""
-        return self.chain.advance(self.numbers.posterior)
+        return self.chain.advance(self.starter.posterior)
 
     def advance_by(self, most: int) -> Draw[Array]:
         """Make one or more draws, as `Chain.advance_by` does."""
-        return self.chain.advance_by(self.numbers.posterior, most)
+        return self.chain.advance_by(self.starter.posterior, most)

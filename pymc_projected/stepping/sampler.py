@@ -143,12 +143,27 @@ class ModelSampler:
             dimension = np.where(unknown, -1, dimension + draw.face_dim)[()]
             iterations = np.maximum(iterations, draw.iterations)
             error = np.maximum(error, draw.error)
-        return {
+        statistics = {
             "face_dim": dimension,
             "solver_iterations": iterations,
             "solver_error": error,
             "converged": self.options.met_by(error),
         }
+        for block, draw in zip(self.blocks, draws, strict=True):
+            own = block.starter.watch(draw.x, draw.weights)
+            own |= {"pull": draw.pull} if block.numbers.block.is_balanced else {}
+            for name, value in own.items():
+                statistics[name] = (
+                    np.maximum(statistics[name], value) if name in statistics else value
+                )
+        return statistics
+
+    @property
+    def further_statistics(self) -> list[str]:
+        """The names of the floats that this model's draws report, beside those of every model."""
+        found = [name for block in self.blocks for name in block.starter.watch.names]
+        found += ["pull" for block in self.blocks if block.numbers.block.is_balanced]
+        return list(dict.fromkeys(found))
 
 
 def _choose_blocks(

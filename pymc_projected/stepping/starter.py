@@ -1,6 +1,7 @@
 """Where a block's chains start: at the user's x, or else at a fit to the data."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,31 +10,83 @@ from pymc_projected.compat import Point
 from pymc_projected.errors import ModelError, PriorScaleWarning
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.sampler import start
-from pymc_projected.solvers.base import Solver, State
+from pymc_projected.sampler.evidence import Fit, Fitter, evidence_of
+from pymc_projected.sampler.posterior import Posterior
+from pymc_projected.solvers.base import Solver
+from pymc_projected.solvers.choose import Options
 from pymc_projected.stepping.coding import Coding
+from pymc_projected.stepping.watch import Watch
+
+_LOOSER = 10
+
+
+class _Settled(NamedTuple):
+    """The ``posterior`` is the ``source``, with the evidence of the ``fit``."""
+
+    source: Posterior
+    posterior: Posterior
+    fit: Fit
 
 
 class Starter:
     """Keeps the fit, and the pilot's solver if it can serve again."""
 
-    def __init__(self, numbers: BlockNumbers, coding: Coding) -> None:
-        self._numbers, self._coding = numbers, coding
+    def __init__(self, numbers: BlockNumbers, coding: Coding, options: Options) -> None:
+        self._numbers, self._coding, self.watch = numbers, coding, Watch(numbers)
         self._solver: Solver | None = None
+        self._fitter = Fitter(options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_solver": None}
 
-    def _pilot(self, given: dict[int, float] | None = None) -> State:
+    def _pilot_solver(self) -> Solver:
         posterior, solver = self._numbers.posterior, self._solver
         if solver is None or solver.problem is not posterior.problem:
             solver = start.pilot_solver(posterior)
         self._solver = solver if solver.stateless else None
-        return start.fit(posterior, solver, given)
+        return solver
+
+    @property
+    def posterior(self) -> Posterior:
+        """The block's posterior, with the evidence for its precisions if it is balanced.
+
+        That is found again, from the last fit, whenever another sampler has changed the posterior.
+        """
+        posterior = self._numbers.posterior
+        if posterior.balance is None:
+            return posterior
+        if self._last.source is not posterior:
+            fit = self._last.fit
+            self._last = self._settle(posterior, fit.precisions, fit.state.x, _LOOSER)
+        return self._last.posterior
+
+    def _settle(
+        self, source: Posterior, precisions: list[float], x: Array, slack: float
+    ) -> _Settled:
+        if not precisions and slack > 1:
+            return _Settled(source, source, self._last.fit)
+        fit = self._fitter.settle(source, precisions, x, slack)
+        return _Settled(source, replace(source, evidence=evidence_of(source, fit)), fit)
+
+    def rewind(self) -> None:
+        """Forget the fits of an earlier chain, so that a seed repeats its draws."""
+        if self._numbers.block.is_balanced:
+            self._last = self._first
 
     def fit(self) -> list[Warning]:
         """Find the chains' start, and return warnings of hyperpriors that outweigh the data."""
-        state, posterior = self._pilot(), self._numbers.posterior
-        self._fit = state.x
+        posterior = self._numbers.posterior
+        if posterior.balance is None:
+            pilot = start.fit(posterior, solver := self._pilot_solver())
+        else:
+            guesses = start.guess_precisions(posterior)
+            self._first = self._last = self._settle(posterior, guesses, posterior.origin, 1)
+            posterior, fit = self._first.posterior, self._first.fit
+            solver = self._fitter.solver(posterior.problem)
+            pilot = start.settle_emptiness(posterior, solver, fit.state.x)
+            self._fitter.release()
+        self.watch.prepare(pilot, solver)
+        self._fit, state = pilot.state.x, pilot.state
         return [
             PriorScaleWarning(
                 f"The prior of {self._numbers.block.precisions[number].rv.name!r} outweighs the "
@@ -65,8 +118,10 @@ class Starter:
             for unknown, part in zip(numbers.block.unknowns, numbers.parts, strict=True)
             if start.is_unset(x[part], unknown.prior.default_start(numbers.mean(unknown)))
         ]
-        given = self._given_precisions(point) if unset else {}
-        fitted = self._pilot(given).x if given else self._fit
+        given = self._given_precisions(point) if unset and not numbers.block.is_balanced else {}
+        fitted = self._fit
+        if given:
+            fitted = start.fit(numbers.posterior, self._pilot_solver(), given).state.x
         for part in unset:
             x[part] = fitted[part]
         return x

@@ -61,8 +61,9 @@ class PolyhedralConeGibbs(ChainAwareStep):
     Notes
     -----
     Each draw reports ``face_dim``, ``solver_iterations``, ``solver_error`` (in the units of
-    ``tol``) and ``converged``. A restored ``sampling_state`` repeats the draws: to rounding with
-    ``"active_set"``, and to within ``tol`` with a solver that iterates.
+    ``tol``) and ``converged``. A balanced draw adds its ``pull``, and a plain one within bounds
+    what `diagnose` needs to judge its total. A restored ``sampling_state`` repeats the draws: to
+    rounding with ``"active_set"``, and to within ``tol`` with a solver that iterates.
 
     Examples
     --------
@@ -76,7 +77,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
     """
 
     name = "polyhedral_cone_gibbs"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         "face_dim": (np.int64, []),
         "solver_iterations": (np.int64, []),
         "solver_error": (np.float64, []),
@@ -103,6 +104,9 @@ class PolyhedralConeGibbs(ChainAwareStep):
         options = Options(solver, tol, max_iter)
         self.sampler = ModelSampler(pm.modelcontext(model), options, variables, initial_point)
         self.vars, self.rng = self.sampler.value_vars, pm.util.get_random_generator(rng)
+        further = dict.fromkeys(self.sampler.further_statistics, (np.float64, []))
+        self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | further
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         self._parent, self._blas_threads, self._running = 0, 0, False
         for message in self.lost_checks:
             warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -97,6 +97,8 @@ def _parts(runner: Runner) -> Iterator[Any]:
         yield _exact([each.inverted for each in precisions])
         if any(weightless := [term.weightless(block.values) for term in block.observed]):
             yield _exact(weightless)
+        if block.block.is_balanced:
+            yield _exact([prior.balanced for prior in posterior.priors])
         for weight in posterior.weights:
             yield _rounded(weight.factor)
             yield "" if weight.precision is None else precisions[weight.precision].rv.name

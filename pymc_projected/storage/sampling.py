@@ -93,8 +93,10 @@ def sample_to_store(
     _check_size(draws, tune, chains, thin)
     seed_key(random_seed)
     check_executor(executor)
-    folder.header()
-    runner = Runner(model, step, tune)
+    earlier, runner = folder.header(), Runner(model, step, tune)
+    if earlier:
+        # A run goes on with the statistics that it began with.
+        runner.leave_out(set(runner.sampler.further_statistics) - set(earlier.get("further", ())))
     settings: dict[str, Any] = {
         "random_seed": int(random_seed),
         "tune": tune,
@@ -105,12 +107,13 @@ def sample_to_store(
         name: np.asarray(value).item() for name, value in asdict(runner.sampler.options).items()
     }
     settings = {"fingerprint": fingerprint(runner), **settings, **options}
+    further = runner.sampler.further_statistics
     groups, stop = _empty_groups(runner, chains), tune + draws * thin
 
     make_folder(folder.run)
     with folder.lock("writer", seconds=2):
         header = folder.header() or folder.create(
-            {**settings, "chunk_draws": _chunk_draws(runner, thin)}, groups
+            {**settings, "chunk_draws": _chunk_draws(runner, thin), "further": further}, groups
         )
         _check_same_run(folder, header, settings)
         folder = folder.named_by(header)

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, nnls
 
 import pymc_projected as pmp
-from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.base import Inputs, Problem
 from pymc_projected.solvers.choose import SOLVERS, Options
 from pymc_projected.solvers.exact.careful import Careful
-from pymc_projected.solvers.exact.terms import Inputs
 from pymc_projected.solvers.nearest import Batch, feasible_point
 from tests.models import run
 from tests.reference import assert_same_mean, exact_draw
@@ -107,7 +106,7 @@ def test_the_careful_method_agrees_with_clarabel_on_every_set(case):
     careful = Careful(list(problem.matrices), problem.region)
     x = feasible_point(problem.region, np.zeros(problem.size))
     for index in range(4):
-        inputs = Inputs(batch.fixed, batch.targets, batch.noise(index))
+        inputs = Inputs(batch.fixed, batch.targets, batch.noise(index), x[:0])
         outcome = careful.solve(inputs, x, x.copy(), 5000)
         assert outcome.error < 1e-8
         np.testing.assert_allclose(x, exact_draw(problem, batch, index, batch.fixed), atol=3e-5)

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 from pymc_projected.checks import Array, Mask
 from pymc_projected.operators.algebra import diagonal, is_explicit, to_sparse, total
 from pymc_projected.solvers import snap
-from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.base import Inputs, Problem, Solution, State
 from pymc_projected.solvers.exact.terms import length_of
+from pymc_projected.solvers.sequential import SequentialSolver
 
 MAX_HESSIAN_ENTRIES = 30_000_000
 MAX_SIZE = 200_000
@@ -36,7 +37,7 @@ class Scaled:
     unit: Array
 
 
-class PolishedSolver(Solver):
+class PolishedSolver(SequentialSolver):
     """Lets a library guess the face, and then solves on it and corrects it until it is optimal."""
 
     efforts: tuple[float, ...]
@@ -85,31 +86,23 @@ class PolishedSolver(Solver):
             self._set_up()
         return weights / self._unit_weights
 
-    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
-        weights = schedule.weights(index, previous)
-        found = self._solve_from(schedule, index, weights, previous)
+    def solve(self, inputs: Inputs, previous: State) -> Solution:
+        found = self._solve_from(inputs, previous)
         if self.problem.region.curves and self.tol < found.error < np.inf and not self.max_iter:
             # The library's tolerances are relative to the distance from the start.
-            again = self._solve_from(schedule, index, weights, found.state)
+            again = self._solve_from(inputs, found.state)
             found = min(found, again, key=lambda solution: solution.error)
         return found
 
-    def _solve_from(
-        self, schedule: Schedule, index: int, weights: Array, previous: State
-    ) -> Solution:
+    def _solve_from(self, inputs: Inputs, previous: State) -> Solution:
         problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
-        problem.check_sizes(previous.x, weights, schedule.targets, schedule.noise(index))
-        relative, row_weights = (
-            self._rescale(weights[:terms]),
-            np.repeat(weights[:terms], problem.heights),
-        )
-        pull = row_weights * schedule.targets + np.sqrt(row_weights) * schedule.noise(index)
+        weights, relative = inputs.weights, self._rescale(inputs.weights[:terms])
         H = total([weight * gram for weight, gram in zip(relative, self.grams, strict=True)])
-        g, d = self._scale * problem.adjoint(pull), rows.d / self._norms
+        g, d = self._scale * problem.descent(inputs, 0 * previous.x), rows.d / self._norms
         limits = [limit * self._norms for limit in rows.limits(weights[terms:])]
 
         start = previous.x / self._scale
-        q = self._scale * problem.adjoint(pull - row_weights * problem.apply(previous.x))
+        q = self._scale * problem.descent(inputs, previous.x)
         gaps = d - self.C @ start
         size = (
             max(abs(q).max(), np.max(-gaps, initial=0), np.max(gaps * (limits[0] < 0), initial=0))
@@ -129,8 +122,8 @@ class PolishedSolver(Solver):
             else:
                 x, error = self._polish(H, g, d, limits, u, y)
             if error < np.inf:
-                return Solution(problem.state(x, schedule.targets), weights, iterations, error)
-        return Solution(problem.salvage(x, previous, schedule.targets), weights, iterations, np.inf)
+                return Solution(problem.state(x, inputs.targets), weights, iterations, error)
+        return Solution(problem.salvage(x, previous, inputs.targets), weights, iterations, np.inf)
 
     def _polish(
         self, H: sp.csr_array, g: Array, d: Array, limits: list[Array], u: Array, y: Array

@@ -21,18 +21,18 @@ from pymc_projected.operators.algebra import (
 from pymc_projected.solvers import snap
 from pymc_projected.solvers.base import (
     EXACT,
+    Inputs,
     Problem,
-    Schedule,
     Solution,
     Solutions,
-    Solver,
     State,
     Stretch,
 )
 from pymc_projected.solvers.exact import careful, sequence, stretch
 from pymc_projected.solvers.exact.dual import Dual
 from pymc_projected.solvers.exact.primal import Primal
-from pymc_projected.solvers.exact.terms import Inputs, Terms, length_of, misfits
+from pymc_projected.solvers.exact.terms import Terms, length_of, misfits
+from pymc_projected.solvers.sequential import SequentialSolver
 
 MAX_SIZE = 6000
 MAX_ROWS = 4000
@@ -41,7 +41,7 @@ _TINY = 40
 _TROUBLE = 1e-3
 
 
-class ActiveSetSolver(Solver):
+class ActiveSetSolver(SequentialSolver):
     """Pivots on segments for a sequence, in the primal for a box or an orthant, else in the dual.
 
     A draw that such a kernel cannot vouch for is solved again, by QR.
@@ -82,21 +82,23 @@ class ActiveSetSolver(Solver):
             return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
         return None
 
-    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
-        inputs = Inputs(schedule.weights(index, previous), schedule.targets, schedule.noise(index))
-        self.problem.check_sizes(previous.x, *inputs)
+    def solve(self, inputs: Inputs, previous: State) -> Solution:
         solve = self._solve_in_ball if self.problem.region.curves else self._solve
         state, pivots, error = solve(inputs, previous.x)
         if not error < np.inf:
-            state = self.problem.salvage(state.x, previous, schedule.targets)
+            state = self.problem.salvage(state.x, previous, inputs.targets)
         return Solution(state, inputs.weights, pivots, error if error < np.inf else np.inf)
 
     def describe(self, x: Array, targets: Array) -> State:
         if self.problem.region.curves:
             return self.problem.state(x, targets)
         weights = np.ones(len(self.problem.matrices) + len(self.problem.region.penalties))
-        inputs, rows, zeros = Inputs(weights, targets, targets), self._fixed.rows, np.zeros(len(x))
-        self.problem.check_sizes(x, *inputs)
+        inputs, rows, zeros = (
+            Inputs(weights, targets, targets, targets[:0]),
+            self._fixed.rows,
+            np.zeros(len(x)),
+        )
+        self.problem.check_sizes(x, weights, targets, targets)
         active, _ = snap.snap(rows, x.copy(), np.zeros(len(rows.d), np.bool_), zeros, zeros)
         return State(x, active, misfits(self._fixed.terms, inputs, rows, x))
 
@@ -137,6 +139,7 @@ class ActiveSetSolver(Solver):
             weights,
             np.append(inputs.targets, sphere.center),
             np.append(inputs.noise, 0 * sphere.center),
+            inputs.tilt,
         )
         tries: list[tuple[State, int, float]] = []
 

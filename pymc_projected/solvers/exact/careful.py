@@ -6,8 +6,9 @@ from scipy.linalg import lapack, qr
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import ACTIVE_RTOL, EQUALITY, Region
 from pymc_projected.operators.algebra import Matrix, spans, to_dense
+from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.exact import tableau as pivoting
-from pymc_projected.solvers.exact.terms import Inputs, Outcome, length_of
+from pymc_projected.solvers.exact.terms import Outcome, length_of
 from pymc_projected.solvers.snap import pack, snap
 
 MAX_ENTRIES = 40_000_000
@@ -29,7 +30,7 @@ class Careful:
         roots = np.sqrt(roots)
         R = np.vstack([root * R for root, (_, R) in zip(roots, self._factors, strict=True)])
         curvatures = np.einsum("ij,ij->j", R, R)
-        tableau, free = self._begin(x, curvatures, strengths)
+        tableau, free = self._begin(x, curvatures, strengths, inputs.tilt)
         pivots, error = 0, np.inf
         for attempt in range(_ROUNDS):
             self._return_to_face(tableau.directions[free:], tableau.owner[free:], x)
@@ -52,7 +53,9 @@ class Careful:
         misfits += [abs(D @ x).sum() for D in region.penalties]
         return Outcome(active, np.array(misfits), pivots + 1, error + off)
 
-    def _begin(self, x: Array, curvatures: Array, strengths: Array) -> tuple[pivoting.Tableau, int]:
+    def _begin(
+        self, x: Array, curvatures: Array, strengths: Array, tilt: Array
+    ) -> tuple[pivoting.Tableau, int]:
         """Hold the rows that x is on. Bounds need only an ordering of the axes."""
         rows, size = self._region.rows, len(x)
         masses = np.where(curvatures > 0, curvatures, curvatures.max() or 1)
@@ -78,6 +81,7 @@ class Careful:
             np.where(rows.kind >= 0, np.where(gaps < 0, high, low), 0.0),
             low,
             high,
+            tilt if len(tilt) else np.zeros(size),
         )
         equal = rows.kind == EQUALITY
         for row in np.flatnonzero(equal & ~held).tolist():

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import ACTIVE_RTOL, INEQUALITY
 from pymc_projected.jit import REASSOCIATE, kernel
+from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.exact import boxqp
 from pymc_projected.solvers.exact.terms import (
     ROUNDS,
-    Inputs,
     Outcome,
     Terms,
     curvatures_of,

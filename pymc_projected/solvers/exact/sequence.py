@@ -16,10 +16,9 @@ from pymc_projected.constraints.region import Region
 from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import Matrix, is_explicit
 from pymc_projected.operators.rank import ties
-from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.base import Inputs, Problem
 from pymc_projected.solvers.exact.terms import (
     ROUNDS,
-    Inputs,
     Outcome,
     Terms,
     hessian,

@@ -7,9 +7,9 @@ from numba.extending import overload
 
 from pymc_projected.checks import Array
 from pymc_projected.jit import kernel
-from pymc_projected.solvers.base import Solutions, State, Stretch
+from pymc_projected.solvers.base import Inputs, Solutions, State, Stretch
 from pymc_projected.solvers.exact import dual, primal, sequence
-from pymc_projected.solvers.exact.terms import Inputs, Outcome
+from pymc_projected.solvers.exact.terms import Outcome
 
 Fixed: TypeAlias = primal.Primal | dual.Dual | sequence.Banded
 _KERNELS = {primal.Primal: primal.solve, dual.Dual: dual.solve, sequence.Banded: sequence.solve}
@@ -42,7 +42,8 @@ def solve(
             for other in range(len(stretch.rates)):
                 rate += stretch.coupling[term, other] * misfits[other]
             weights[done, term] /= rate
-        outcome = solve_one(fixed, Inputs(weights[done], targets, stretch.noise[done]), x, limit)
+        inputs = Inputs(weights[done], targets, stretch.noise[done], targets[:0])
+        outcome = solve_one(fixed, inputs, x, limit)
         if not outcome.error <= tol:
             break
         misfits, pivots[done], errors[done] = outcome.misfits, outcome.pivots, outcome.error

@@ -34,6 +34,7 @@ class Tableau(NamedTuple):
     prices: Array
     low: Array
     high: Array
+    tilt: Array
 
 
 class Progress(NamedTuple):
@@ -139,8 +140,8 @@ def _release(tableau: Tableau, place: int, free: int) -> None:
 
 @kernel
 def _slopes(tableau: Tableau, rows: PackedRows) -> Array:
-    """The derivative of the penalties along each direction."""
-    gradient = np.zeros(len(tableau.directions))
+    """The derivative of the penalties and the tilt along each direction."""
+    gradient = tableau.tilt.copy()
     for row in range(len(rows.d)):
         if tableau.prices[row] != 0:
             for entry in range(rows.indptr[row], rows.indptr[row + 1]):

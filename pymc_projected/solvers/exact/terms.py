@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask
 from pymc_projected.jit import REASSOCIATE, kernel
+from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.snap import PackedRows, slack
 
 ROUNDS = 6
@@ -29,14 +30,6 @@ class Terms(NamedTuple):
     edges: Indices
     grams: Array
     diagonals: Array
-
-
-class Inputs(NamedTuple):
-    """What differs from one draw to the next."""
-
-    weights: Array
-    targets: Array
-    noise: Array
 
 
 class Outcome(NamedTuple):
@@ -96,6 +89,8 @@ def descent(terms: Terms, inputs: Inputs, x: Array) -> tuple[Array, Array]:
     indptr, indices, data, edges = terms.indptr, terms.indices, terms.data, terms.edges
     targets, noise = inputs.targets, inputs.noise
     total, sizes = np.zeros(len(x)), np.zeros(len(x))
+    for i in range(len(inputs.tilt)):
+        total[i], sizes[i] = -inputs.tilt[i], abs(inputs.tilt[i])
     for term in range(len(edges) - 1):
         weight, root = inputs.weights[term], np.sqrt(inputs.weights[term])
         for row in range(edges[term], edges[term + 1]):

@@ -6,10 +6,12 @@ import numpy as np
 
 from pymc_projected.checks import Array, Indices
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explicit, stored_entries
+from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.lanes import sweeps
 from pymc_projected.solvers.lanes.panels import TILE, build_panels, preconditioner_root, slots_of
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
+from pymc_projected.solvers.lanes.pulls import Pulls
 from pymc_projected.solvers.lanes.simd import LANES
 from pymc_projected.solvers.lanes.spectrum import Spectrum
 
@@ -89,9 +91,16 @@ class CoordinateSolver(PipelinedSolver):
         self._offset, self._last_offset, self._residual, self._last_residual, self._noise = (
             sweeps.aligned_zeros(height, self._dtype) for height in heights
         )
+        self._tilts = self._forces = self._offset[:0]
         self._centre, self._unit_strength = x, self.weights[0, -1]
         self._amounts = self._noise_amounts()
         self._retarget(targets)
+
+    def _make_pulls(self, balance: Balance) -> Pulls:
+        self._tilts, self._forces = (
+            sweeps.aligned_zeros(len(self._offset), self._dtype) for _ in "tf"
+        )
+        return Pulls(balance, self.problem, self._tilts, self._slots, self._scale)
 
     def _lanes(self, values: Array) -> Array:
         return np.ascontiguousarray(values.T, self._dtype)
@@ -145,7 +154,11 @@ class CoordinateSolver(PipelinedSolver):
             factors = self._lanes(self.momentum.next(rates)[:, None])
             sweeps.extrapolate(factors, self._offset, self._last_offset)
             sweeps.extrapolate(factors, self._residual, self._last_residual)
-            sweeps.sweep(self._panels, self._order(), relaxation, *state)
+            if self.pulls:
+                self.pulls.apply()
+            sweeps.sweep(self._panels, self._order(), relaxation, *state, self._tilts, self._forces)
+            if self.pulls:
+                self.pulls.adjust(self._offset, self._bounds, self._forces, rates)
         self._since_centring += count
 
     def _read(self) -> tuple[Array, Array]:

@@ -9,9 +9,11 @@ import scipy.sparse as sp
 from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import Matrix, diagonal, is_explicit
+from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
 from pymc_projected.solvers.lanes.proximal import Proximal
+from pymc_projected.solvers.lanes.pulls import Pulls
 from pymc_projected.solvers.lanes.simd import LANES, fma, load, splat, store
 from pymc_projected.solvers.lanes.spectrum import Spectrum, extremes
 
@@ -86,11 +88,17 @@ class FistaSolver(PipelinedSolver):
             self._roughness = (self._central - self.problem.apply(0.7 * x) / 0.7) ** 2
         self._retarget(targets)
 
+    def _make_pulls(self, balance: Balance) -> Pulls:
+        size = self.problem.size
+        return Pulls(
+            balance, self.problem, np.zeros_like(self._current), np.arange(size), np.ones(size)
+        )
+
     def _back(self, rows: Array) -> Array:
         return np.array([matrix.T @ rows[part] for matrix, part in self.problem.terms])
 
     def _retarget(self, targets: Array) -> None:
-        self._targets, self._pulls = targets, self._back(targets - self._central)
+        self._targets, self._descents = targets, self._back(targets - self._central)
 
     def _load(self, lane: int, noise: Array) -> None:
         self._noise[:, lane], self._t = self._back(noise), 1.0
@@ -107,11 +115,13 @@ class FistaSolver(PipelinedSolver):
 
     def _iterate(self, count: int) -> None:
         weights, self._strengths = np.split(self.weights.T.copy(), [len(self._products)])
-        pull = self._pulls.T @ weights + np.einsum("tli,tl->il", self._noise, np.sqrt(weights))
+        pull = self._descents.T @ weights + np.einsum("tli,tl->il", self._noise, np.sqrt(weights))
         self._steps, rates = self._scale * self._lengths(), self._rates()
         for _ in range(count):
             _extrapolate(self._factors(rates), self._current, self._last, self._centre, self._ahead)
-            self._trial = pull.copy()
+            if self.pulls:
+                self.pulls.apply()
+            self._trial = pull - self.pulls.tilts if self.pulls else pull.copy()
             for weight, normal in zip(weights, self._normals, strict=True):
                 _subtract(weight, np.ascontiguousarray(normal(self._ahead), float), self._trial)
             _step(self._centre, self._steps, self._ahead, self._trial)
@@ -119,6 +129,9 @@ class FistaSolver(PipelinedSolver):
             self._current, self._last = self._last, self._current
             arrays = self._trial, self._ahead, self._last, self._current
             uphill = _accept(self._proximal.bounds, self._scale[:, 0], *arrays)
+            if self.pulls:
+                forces = (self._current - self._trial) / self._steps
+                self.pulls.adjust(self._current, self._proximal.bounds, forces, rates)
             if not self._plain:
                 self.momentum.restart(uphill > 0)
 

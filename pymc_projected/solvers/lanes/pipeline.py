@@ -12,8 +12,10 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.jit import is_disabled
+from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
 from pymc_projected.solvers.lanes.convergence import Audit, Momentum
+from pymc_projected.solvers.lanes.pulls import Pulls
 from pymc_projected.solvers.lanes.spectrum import Spectrum
 
 DEFAULT_MAX_ITER = 20_000
@@ -34,6 +36,8 @@ class PipelinedSolver(Solver):
     _errors: Array
     _must_refill: bool
     _x: Array
+    pulls: Pulls | None
+    """The method applies and adjusts them as it iterates."""
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
@@ -52,6 +56,10 @@ class PipelinedSolver(Solver):
     @abstractmethod
     def _start(self, x: Array, targets: Array) -> None:
         """Put ``x`` in every lane, with no noise."""
+
+    @abstractmethod
+    def _make_pulls(self, balance: Balance) -> Pulls:
+        """Pulls in the method's own coordinates."""
 
     @abstractmethod
     def _retarget(self, targets: Array) -> None:
@@ -94,6 +102,9 @@ class PipelinedSolver(Solver):
             self._retarget(schedule.targets)
             self._reweigh(schedule, index, previous)
             self._errors[:], self.ages[:] = np.inf, 0
+            if self.pulls:
+                for lane, weights in enumerate(self.weights):
+                    self.pulls.load(lane, weights)
         self._schedule, self._next = schedule, index + 1
         lane, limit = index % self.width, self.max_iter or DEFAULT_MAX_ITER
         self._run(schedule, index, previous, limit, self.tol)
@@ -101,8 +112,9 @@ class PipelinedSolver(Solver):
             self._run_audit(schedule, index, previous, limit)
         # Momentum can bring a lane to rest by chance, so a sudden drop is not taken at its word.
         error = max(self._errors[lane], min(self._earlier[lane], self.tol) / 3)
+        pull = self.pulls.applied[:, lane].max() if self.pulls else 0.0
         solution = Solution(
-            self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), error
+            self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), error, pull
         )
         self.weights[lane] = schedule.weights(index + self.width, self._states[lane - 1])
         self._refill(schedule, index + self.width)
@@ -140,6 +152,7 @@ class PipelinedSolver(Solver):
         self._reweigh(schedule, index, previous)
         self._update_spectrum(index % self.width)
         self._start(previous.x, schedule.targets)
+        self.pulls = None if schedule.balance is None else self._make_pulls(schedule.balance)
         for ahead in range(index, index + self.width):
             self._refill(schedule, ahead)
 
@@ -147,6 +160,8 @@ class PipelinedSolver(Solver):
         lane, noise = index % self.width, schedule.noise(index)
         self.problem.check_sizes(self._x[lane], self.weights[lane], schedule.targets, noise)
         self._load(lane, noise)
+        if self.pulls:
+            self.pulls.load(lane, self.weights[lane], self._states[lane].x)
 
     def _reweigh(self, schedule: Schedule, index: int, previous: State) -> None:
         self.weights = np.empty((self.width, len(previous.misfits)))
@@ -212,6 +227,7 @@ class PipelinedSolver(Solver):
         distance = self._audit.factor * self._modelled + self._review(spread, head)
         # A relative change in a weight moves x by about that fraction of its spread.
         late = abs(self.weights / solved_at - 1).sum(axis=1)
+        late += self.pulls.errors if self.pulls else 0
         self._earlier = self._errors
         self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)
 

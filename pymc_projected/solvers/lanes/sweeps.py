@@ -64,12 +64,15 @@ def sweep(
     bounds: Array,
     x: Array,
     residual: Array,
+    tilts: Array,
+    forces: Array,
 ) -> None:
     """Lower ``Σ w_t ‖r_t‖²`` over each panel in turn, keeping the residual r in step with x.
 
     Within a panel, projected Gauss-Seidel runs forwards and backwards on its Gram matrix, with the
     gradient multiplied by ``relaxation``. A row of ``bounds`` is a slot's lower bound, its upper
-    bound, the place of its L1 kink, and its multiple of ``strengths``.
+    bound, the place of its L1 kink, and its multiple of ``strengths``. Unless they are empty,
+    ``tilts`` adds to the gradient, and ``forces`` receives the gradient that each panel is left at.
     """
     pointers, rows, values, grams = panels
     terms, zero = len(weights), splat(x, 0)
@@ -80,7 +83,8 @@ def sweep(
         if pointers[first] == pointers[first + terms]:
             continue
         for i in range(WIDTH):
-            store(gradient, i, zero)
+            tilt = load(tilts, panel * WIDTH + i) if len(tilts) else zero
+            store(gradient, i, tilt * splat(x, relaxation))
             store(steps, i, load(x, panel * WIDTH + i))
             for j in range(WIDTH):
                 entry = zero
@@ -115,6 +119,8 @@ def sweep(
         for i in range(WIDTH):
             step = load(x, panel * WIDTH + i) - load(steps, i)
             store(steps, i, step)
+            if len(forces):
+                store(forces, panel * WIDTH + i, load(gradient, i) / splat(x, relaxation))
             moved |= differs(step, zero)
         if moved:
             following = pointers[order[(place + 1) % len(order)] * terms]

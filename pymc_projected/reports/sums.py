@@ -1,0 +1,56 @@
+"""Whether a total, or a learnt noise level, is biased by the excess of many empty components."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_projected.reports.draws import Draws
+
+# An interval covers two times in three when its centre is this many sd off.
+_LARGE = 1.5
+_NOISY = 1.5
+_OFTEN = 0.05
+
+
+class Total(NamedTuple):
+    """A variable's mean total, its posterior sd, and how far its bounds have moved it."""
+
+    mean: float
+    sd: float
+    excess: float
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether the excess is large beside the spread."""
+        return abs(self.excess) > _LARGE * self.sd > 0
+
+
+def total_of(draws: Draws, shifts: xr.DataArray) -> Total:
+    """``shifts`` also counts data that lie beyond a bound, so the mass near bounds caps it."""
+    totals, held = np.zeros(draws.counts), np.zeros(2)
+    for index, piece in draws.pieces():
+        totals += piece.sum(axis=0)
+        for side, bound in enumerate((draws.lower[index], draws.upper[index])):
+            empty = (piece == bound[:, None, None]).mean(axis=(1, 2)) >= _OFTEN
+            held[side] += (piece[empty].mean(axis=(1, 2)) - bound[empty]).sum()
+    excess = np.clip(float(shifts.values.mean()), held[1], held[0])
+    return Total(float(totals.mean()), float(totals.std()), float(excess))
+
+
+def advise(totals: Mapping[str, Total], noise_ratio: float | None) -> Iterator[str]:
+    """One entry for each biased total, and one for the noise."""
+    for name, total in totals.items():
+        if total.is_biased:
+            yield (
+                f"The total of {name} is {total.mean:.4g} ± {total.sd:.2g}, but about "
+                f"{abs(total.excess):.2g} too {'high' if total.excess > 0 else 'low'}: each "
+                "component near a bound has a small excess, and these add up. Sums and means over "
+                f"{name} are biased. Declare it with balanced=True."
+            )
+    if noise_ratio is not None and noise_ratio > _NOISY:
+        yield (
+            f"The learnt noise sd is {noise_ratio:.2g} times what the best fit leaves, because the "
+            "excess of the components near a bound spoils each draw's fit. Use balanced=True."
+        )

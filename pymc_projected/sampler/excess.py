@@ -1,0 +1,66 @@
+"""Measure what projection adds to a total and to the noise, so that a health check can tell.
+
+For any fixed w, the mean of ``wᵀ∇f(x)`` over draws is 0 unless bounds hold x back, where f is the
+objective without its perturbation. With ``H w = 1`` it is how far they have moved the total.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from pymc_projected.checks import Array
+from pymc_projected.constraints.region import Region
+from pymc_projected.operators.algebra import diagonal
+from pymc_projected.sampler.evidence import Fit
+from pymc_projected.sampler.posterior import Posterior
+from pymc_projected.solvers.base import Problem
+
+_FEWEST_BOUNDS = 16
+# More steps would reach directions that only the bounds determine, where no total can be compared.
+_STEPS = 4
+_FEWEST_SPARE_DATA = 8
+
+
+def can_build_up(region: Region) -> bool:
+    """Whether a set is plain bounds, on enough components for their excess to matter."""
+    bounded = (np.isfinite(region.lower) | np.isfinite(region.upper)) & (
+        region.lower < region.upper
+    )
+    return region.is_box and not region.penalties and bounded.sum() >= _FEWEST_BOUNDS
+
+
+class Excess:
+    """The shift in the total of the components ``part``, for any later posterior of the model."""
+
+    def __init__(self, posterior: Posterior, weights: Array, part: slice) -> None:
+        problem, ones = posterior.problem, np.zeros(posterior.problem.size)
+        rows, ones[part] = np.repeat(weights[: len(problem.matrices)], problem.heights), 1
+        hessian = LinearOperator(
+            (problem.size,) * 2, lambda v: problem.adjoint(rows * problem.apply(v)), dtype=float
+        )
+        scaling = diagonal(1 / problem.curvatures(weights))
+        self._w = ones * cg(hessian, ones, rtol=0.01, maxiter=_STEPS, M=scaling)[0]
+        self._problem: Problem | None = None
+        self._targets: Array | None = None
+
+    def __call__(self, posterior: Posterior, x: Array, weights: Array) -> Array:
+        """For draws along any leading axes."""
+        problem = posterior.problem
+        if problem is not self._problem:
+            self._problem, self._targets, self._images = problem, None, problem.apply(self._w)
+            self._slopes = np.array([M.T @ self._images[part] for M, part in problem.terms]).T
+        if posterior.targets is not self._targets:
+            self._targets, products = posterior.targets, self._images * posterior.targets
+            self._offsets = np.array([products[part].sum() for _, part in problem.terms])
+        return ((x @ self._slopes - self._offsets) * weights[..., : len(self._offsets)]).sum(
+            axis=-1
+        )
+
+
+def fitted_noise(posterior: Posterior, fit: Fit) -> Array:
+    """Each term's weight by the fit's misfit, for a likelihood of unknown noise, and else 0."""
+    found = np.zeros(len(posterior.weights))
+    for term, weight in enumerate(posterior.weights):
+        unknown = weight.observations and (weight.precision is not None or weight.learnt)
+        if unknown and fit.counts[term] >= _FEWEST_SPARE_DATA and fit.state.misfits[term] > 0:
+            found[term] = fit.counts[term] / fit.state.misfits[term]
+    return found

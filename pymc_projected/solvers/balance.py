@@ -1,0 +1,129 @@
+"""The pull that balances a draw's empty regions against its data.
+
+With r the root of the Hessian's diagonal and e each component's emptiness, a balanced draw
+minimises the objective f plus ``a * (r e)ᵀx``. The strength a is the least value up to `STRONGEST`
+at which the imbalance ``(e / r)ᵀ ∇f(x)`` is not positive. Emptiness is negative towards an upper
+bound, and each of the two sides has its own strength.
+
+Arrays here have a row for each component, or for each side, and a column for each draw.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_projected.checks import Array, Mask
+from pymc_projected.constraints.region import Region
+from pymc_projected.jit import REASSOCIATE, kernel
+from pymc_projected.operators.algebra import Matrix, diagonal
+
+STRONGEST = 10.0
+# Weaker partial correlations than this make no neighbours, so rounding in a dense Q makes none.
+_NEIGHBOURLY = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """For each side, the bounds, and the mean over each component and its neighbours that have one.
+
+    A side's mean has an empty row for a component that is not balanced there.
+    """
+
+    bounds: tuple[Array, Array]
+    means: tuple[sp.csr_array, sp.csr_array]
+    is_prior: Mask
+    """Which terms are priors."""
+
+    @classmethod
+    def of(cls, region: Region, members: Mask, matrices: list[Matrix], is_prior: Mask) -> "Balance":
+        """For these ``members`` of x, whose neighbours are those in the priors' structures."""
+        L = sp.vstack(
+            [sp.csr_array(m) for m, prior in zip(matrices, is_prior, strict=True) if prior]
+        )
+        Q = abs(sp.csr_array(L.T @ L))
+        units = diagonal(np.where(Q.diagonal() > 0, Q.diagonal(), 1) ** -0.5)
+        near = ((units @ Q @ units + sp.eye_array(region.size)) >= _NEIGHBOURLY).astype(float)
+        bounds, means = [], []
+        for bound in (region.lower, region.upper):
+            held = members & np.isfinite(bound) & (region.lower < region.upper)
+            among = diagonal(held * 1.0) @ near @ diagonal(held * 1.0)
+            means.append(sp.csr_array(diagonal(1 / np.maximum(among.sum(axis=1), 1)) @ among))
+            means[-1].eliminate_zeros()
+            bounds.append(np.where(held, bound, 0))
+        return cls((bounds[0], bounds[1]), (means[0], means[1]), is_prior)
+
+    def emptiness(self, x: Array, weights: Array, diagonals: Array) -> Array:
+        """1 deep in a region that x leaves at its lower bound, -1 at its upper, 0 where it is off.
+
+        Depth is measured in the geometric mean of two sds of a component given its neighbours: the
+        posterior's and the prior's. The first alone is far too small where the data are blurred.
+        """
+        weights = weights[: len(diagonals)]
+        roots, priors = np.sqrt(weights @ diagonals), np.sqrt((weights * self.is_prior) @ diagonals)
+        unit, result = np.sqrt(roots * np.maximum(priors, roots / 10)), np.zeros(len(x))
+        for sign, bound, mean in zip((1, -1), self.bounds, self.means, strict=True):
+            if mean.nnz:
+                depth = unit * (mean @ abs(x - bound))
+                result += sign * (np.diff(mean.indptr) > 0) * np.exp(-2 * depth)
+        return result
+
+
+class Imbalance(NamedTuple):
+    """``value`` falls with the strength at a rate between about ``moving`` and ``weight``.
+
+    Those are the sums of e² over the free components and over all. ``free`` counts the free ones.
+    """
+
+    value: Array
+    weight: Array
+    moving: Array
+    free: Array
+
+    def slope(self, stiffness: float) -> Array:
+        """How fast it falls. A free component stands in for ``stiffness`` of its neighbours."""
+        weight = self.weight + 1e-300
+        return weight / (1 + (weight / (self.moving + 1e-9 * weight) - 1) / stiffness)
+
+    def error(self, strengths: Array, slope: Array, stiffness: float) -> Array:
+        """How far each draw is from the balanced one, over the spread of the draws."""
+        room = np.where(self.value > 0, STRONGEST - strengths, strengths)
+        work = abs(self.value) * np.minimum(abs(self.value) / slope, room)
+        return 2 * np.sqrt(work.sum(axis=0) / (stiffness * np.maximum(self.free, 1)))
+
+
+@kernel(fastmath=REASSOCIATE)
+def fill_tilts(emptiness: Array, roots: Array, strengths: Array, tilts: Array) -> None:
+    """The gradient of the pull."""
+    for i in range(len(emptiness)):
+        for lane in range(emptiness.shape[1]):
+            e = emptiness[i, lane]
+            tilts[i, lane] = (
+                roots[i, lane] * e * (strengths[0, lane] if e > 0 else strengths[1, lane])
+            )
+
+
+@kernel(fastmath=REASSOCIATE)
+def imbalance(
+    emptiness: Array, roots: Array, strengths: Array, x: Array, bounds: Array, forces: Array
+) -> Imbalance:
+    """``forces`` is the gradient with the pull, which counts only where x is at one of ``bounds``.
+
+    So the value is exactly 0 for a feasible Gaussian draw with no pull.
+    """
+    lanes = emptiness.shape[1]
+    value, weight, moving = np.zeros((2, lanes)), np.zeros((2, lanes)), np.zeros((2, lanes))
+    free = np.zeros(lanes)
+    for i in range(len(emptiness)):
+        for lane in range(lanes):
+            e, loose = emptiness[i, lane], bounds[i, 0] < x[i, lane] < bounds[i, 1]
+            free[lane] += loose
+            if e != 0:
+                side = 0 if e > 0 else 1
+                weight[side, lane] += e * e
+                if loose:
+                    moving[side, lane] += e * e
+                else:
+                    value[side, lane] += e / roots[i, lane] * forces[i, lane]
+    return Imbalance(value - strengths * weight, weight, moving, free)
