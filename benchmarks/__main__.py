@@ -9,6 +9,7 @@ from typing import Any
 import arviz as az
 import numpy as np
 
+import pymc_projected as pmp
 from benchmarks import machine, measure, runs
 from benchmarks.accuracy import true_errors
 from benchmarks.cases import CASES
@@ -110,6 +111,20 @@ def kernel() -> None:
     NOTES.append(f"CT with AVX2 only: {rate:.0f} draws/s.")
 
 
+def balanced() -> None:
+    isolated(measure.ours, "ct-balanced", 20, 1)
+    results = {name: isolated(measure.ours, name, 1000, 3) for name in ("ct", "ct-balanced")}
+    truth = pmp.problems.tomography().truth.ravel()
+    for name, result in results.items():
+        row(name, "**ours**", result, result)
+        low, middle, high = result["totals"]
+        NOTES.append(
+            f"{name}: {result['seconds'] / results['ct']['seconds']:.2f}× the cost; total "
+            f"{middle:.1f} [{low:.1f}, {high:.1f}] for {truth.sum():.1f}; error of the median "
+            f"{np.linalg.norm(result['median'] - truth) / np.linalg.norm(truth):.3f}."
+        )
+
+
 def two_chains() -> None:
     one, two = (isolated(machine.chains, count, 1000, one_thread=False) for count in (1, 2))
     NOTES.append(f"Two chains on two cores: {two:.0f} draws/s, {two / one:.2f}× one chain.")
@@ -140,6 +155,7 @@ def batch() -> None:
 
 NOTES: list[str] = []
 BENCHMARKS: dict[str, Callable[[], None]] = {name: partial(compare, name) for name in PLAN}
+BENCHMARKS |= {"balanced": balanced}
 BENCHMARKS |= {"kernel": kernel, "two-chains": two_chains, "store": store, "batch": batch}
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.optimize import nnls
+from scipy.optimize import brentq, nnls
 from scipy.sparse.linalg import LinearOperator, cg
 
 import pymc_projected as pmp
@@ -14,12 +14,16 @@ from benchmarks.cases import Case
 
 
 class Solve(NamedTuple):
-    """``x`` should minimise ``½ xᵀ (lam AᵀA + delta LᵀL) x - pullᵀx``, plus any penalty."""
+    """``x`` should minimise ``½ xᵀ (lam AᵀA + delta LᵀL) x - pullᵀx``, plus any penalty.
+
+    A balanced draw takes its emptiness from the draw ``earlier``.
+    """
 
     lam: float
     delta: float
     pull: np.ndarray
     x: np.ndarray
+    earlier: np.ndarray | None = None
 
 
 def pull_of(case: Case, lam: float, delta: float, noise: np.ndarray) -> np.ndarray:
@@ -30,9 +34,11 @@ def pull_of(case: Case, lam: float, delta: float, noise: np.ndarray) -> np.ndarr
 
 def converged(case: Case, solve: Solve) -> np.ndarray:
     """The exact solution."""
+    if solve.earlier is not None:
+        return _balanced(case, solve)
     if case.tv or case.rows is not None:
         return _by_clarabel(case, solve)
-    lam, delta, pull, x = solve
+    lam, delta, pull, x, _ = solve
     if len(x) <= 200:
         A, L = (sp.csr_array(matrix).toarray() for matrix in (case.A, case.L))
         root = np.linalg.qr(np.vstack([np.sqrt(lam) * A, np.sqrt(delta) * L]), mode="r")
@@ -61,9 +67,29 @@ def converged(case: Case, solve: Solve) -> np.ndarray:
     raise RuntimeError("The reference solve did not converge.")
 
 
+def _balanced(case: Case, solve: Solve) -> np.ndarray:
+    (lam, delta, pull, x, earlier), A, Q = solve, case.A, case.L.T @ case.L
+    r, near = np.sqrt(lam * (A**2).sum(axis=0) + delta * Q.diagonal()), (Q != 0) * 1.0
+    unit = np.sqrt(r * np.maximum(np.sqrt(delta * Q.diagonal()), r / 10))
+    e = np.exp(-2 * unit * (near @ earlier) / near.sum(axis=1))
+
+    def imbalance(strength: float) -> float:
+        nonlocal x
+        x = converged(case, Solve(lam, delta, pull - strength * r * e, x))
+        return (e / r) @ (lam * (A.T @ (A @ x)) + delta * (Q @ x) - pull)
+
+    if imbalance(10) < 0:
+        imbalance(brentq(imbalance, 0, 10, xtol=1e-3))
+    return x
+
+
 def _by_clarabel(case: Case, solve: Solve) -> np.ndarray:
     # In the change from the draw, so that the solver's relative tolerances are tight.
-    change, (lam, delta, pull, start), (A, L) = cp.Variable(len(solve.x)), solve, (case.A, case.L)
+    change, (lam, delta, pull, start, _), (A, L) = (
+        cp.Variable(len(solve.x)),
+        solve,
+        (case.A, case.L),
+    )
     descent, x = pull - lam * (A.T @ (A @ start)) - delta * (L.T @ (L @ start)), start + change
     cost = (
         lam * cp.sum_squares(A @ change) + delta * cp.sum_squares(L @ change)

@@ -31,6 +31,7 @@ class Case:
     beta: float = 1e-4
     l1: float = 0.0
     tv: float = 0.0
+    balanced: bool = False
     cuqi: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
@@ -100,6 +101,7 @@ def sparse_cone() -> Case:
 CASES: dict[str, Callable[[], Case]] = {
     "ct": ct,
     "ct-unconstrained": lambda: replace(ct(), lower=-np.inf),
+    "ct-balanced": lambda: replace(ct(), balanced=True),
     "ct-fixed": lambda: replace(ct(), lam=5.0, delta=9.0),
     "ct-l1": lambda: replace(ct(), lam=5.0, delta=9.0, l1=10.0),
     "ct-l1-signed": lambda: replace(ct(), lam=5.0, delta=9.0, l1=10.0, lower=-np.inf),

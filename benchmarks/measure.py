@@ -22,6 +22,7 @@ from benchmarks import peers
 from benchmarks.accuracy import Solve, pull_of
 from benchmarks.cases import CASES, Case
 from pymc_projected.sampler.randomness import normals
+from pymc_projected.solvers.lanes.simd import LANES
 
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -52,7 +53,13 @@ def model_of(case: Case) -> pm.Model:
         lam = case.lam or pm.Gamma("lam", alpha=1, beta=case.beta)
         delta = case.delta or pm.Gamma("delta", alpha=1, beta=case.beta)
         x = pmp.ProjectedGaussian(
-            "x", tau=delta, L=case.L, constraint=constraint, penalty=penalty, shape=case.shape
+            "x",
+            tau=delta,
+            L=case.L,
+            constraint=constraint,
+            penalty=penalty,
+            shape=case.shape,
+            balanced=case.balanced,
         )
         pm.Normal("b", mu=pmp.forward(case.A, x), tau=lam, observed=case.b)
     return model
@@ -79,7 +86,7 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
     delta = np.full(draws, case.delta) if case.delta else idata.posterior["delta"].values[0]
     # The chain's key gives back the perturbation of any draw.
     noise = normals(step.sampler.blocks[0].chain.key, len(case.b) + case.L.shape[0])
-    chosen = np.linspace(0, draws - 1, checked).astype(int)
+    chosen = np.linspace(LANES * case.balanced, draws - 1, checked).astype(int)
     return {
         "seconds": seconds / (2 * draws),
         "first": times[0] - started,
@@ -88,10 +95,18 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
         "delta": None if case.delta else delta,
         "spread": np.sqrt(x.var(axis=0).sum()),
         "x": x[1],
+        "median": np.median(x, axis=0),
+        "totals": np.quantile(x.sum(axis=1), [0.025, 0.5, 0.975]),
         "reported": idata.sample_stats["solver_error"].values[0, chosen],
         "iterations": idata.sample_stats["solver_iterations"].values.mean(),
         "solves": [
-            Solve(lam[i], delta[i], pull_of(case, lam[i], delta[i], noise(draws + i)), x[i])
+            Solve(
+                lam[i],
+                delta[i],
+                pull_of(case, lam[i], delta[i], noise(draws + i)),
+                x[i],
+                x[i - LANES] if case.balanced else None,
+            )
             for i in chosen
         ],
     }

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import nnls
+from scipy.optimize import brentq, nnls
 
 
 def dense(matrix):
@@ -28,7 +28,7 @@ def exact_draw(problem, schedule, index, weights):
     def constraints(x):
         parts = [x[below] >= region.lower[below], x[above] <= region.upper[above]]
         parts += [region.G @ x <= region.h, region.G[region.equal] @ x == region.h[region.equal]]
-        parts += [cp.norm(x[part] - c.center) <= c.radius for part, c in region.curves]
+        parts += [each for part, curve in region.curves for each in _curve(curve, x[part])]
         return [part for part in parts if part.size]
 
     def penalty(x):
@@ -36,6 +36,28 @@ def exact_draw(problem, schedule, index, weights):
         return sum(strength * cp.norm1(D @ x) for strength, D in pairs)
 
     return clarabel(M, roots * schedule.targets + schedule.noise(index), constraints, penalty)
+
+
+def _curve(curve, x):
+    if hasattr(curve, "radius"):
+        return [cp.norm(x - curve.center) <= curve.radius]
+    return curve.formulate(x)
+
+
+def balanced_draw(H, g, prior_diagonal, neighbours, previous):
+    """One balanced draw within x >= 0, and its pull, as docs/method.md states the rule."""
+    r, root = np.sqrt(np.diag(H)), np.linalg.cholesky(H)
+    nearby = neighbours @ previous / neighbours.sum(axis=1)
+    e = np.exp(-2 * nearby * np.sqrt(r * np.maximum(np.sqrt(prior_diagonal), r / 10)))
+
+    def solve(a):
+        return nnls(root.T, np.linalg.solve(root, g - a * r * e), maxiter=10**5)[0]
+
+    def imbalance(a):
+        return (e / r) @ (H @ solve(a) - g)
+
+    a = 0 if imbalance(0) <= 1e-12 else 10 if imbalance(10) > 0 else brentq(imbalance, 0, 10)
+    return solve(a), a
 
 
 def gibbs(A, b, L, draws, *, rays=None, alpha=1.0, beta=1e-4, seed=0):

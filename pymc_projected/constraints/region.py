@@ -76,7 +76,7 @@ class Region:
         """``G @ x <= h``. A row on one component becomes a bound, so that it can hold exactly."""
         h = np.zeros(G.shape[0]) if h is None else h
         equal = np.zeros(G.shape[0], bool) if equal is None else equal
-        G = G.copy()
+        G = sp.csr_array(G, copy=True)
         G.eliminate_zeros()
         counts = np.diff(G.indptr)
         single = G[counts == 1]

@@ -94,8 +94,8 @@ def column_squares(matrix: Matrix) -> Array:
     """The squared norm of each column; for a large operator, an estimate."""
     if sp.issparse(matrix):
         return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]).astype(float)
-    probes = 64
-    if is_explicit(matrix) or matrix.shape[1] <= probes:
+    probes, (height, width) = 64, matrix.shape
+    if is_explicit(matrix) or width <= probes or width * max(height, width) <= CHEAP_ENTRIES / 8:
         dense = to_dense(matrix)
         return np.einsum("ij,ij->j", dense, dense)
     rng = np.random.default_rng(0)

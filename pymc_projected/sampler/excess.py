@@ -10,14 +10,16 @@ from scipy.sparse.linalg import LinearOperator, cg
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import diagonal
-from pymc_projected.sampler.evidence import Fit
+from pymc_projected.sampler.evidence import fit_once
 from pymc_projected.sampler.posterior import Posterior
-from pymc_projected.solvers.base import Problem
+from pymc_projected.sampler.start import Pilot
+from pymc_projected.solvers.base import Problem, Solver
 
 _FEWEST_BOUNDS = 16
 # More steps would reach directions that only the bounds determine, where no total can be compared.
 _STEPS = 4
 _FEWEST_SPARE_DATA = 8
+_REFITS = 8
 
 
 def can_build_up(region: Region) -> bool:
@@ -56,11 +58,21 @@ class Excess:
         )
 
 
-def fitted_noise(posterior: Posterior, fit: Fit) -> Array:
-    """Each term's weight by the fit's misfit, for a likelihood of unknown noise, and else 0."""
-    found = np.zeros(len(posterior.weights))
-    for term, weight in enumerate(posterior.weights):
-        unknown = weight.observations and (weight.precision is not None or weight.learnt)
-        if unknown and fit.counts[term] >= _FEWEST_SPARE_DATA and fit.state.misfits[term] > 0:
-            found[term] = fit.counts[term] / fit.state.misfits[term]
+def fitted_noise(posterior: Posterior, solver: Solver, pilot: Pilot) -> Array:
+    """Each term's weight by the best fit's misfit, for a likelihood of unknown noise, and else 0.
+
+    A fit at too high a noise level is too smooth, so it is repeated at the level that it leaves.
+    """
+    weights, x = pilot.weights, pilot.state.x
+    unknown = np.array(
+        [bool(w.observations and (w.precision is not None or w.learnt)) for w in posterior.weights]
+    )
+    for _ in range(_REFITS):
+        fit = fit_once(posterior.held_at(weights), solver, [], x)
+        x, misfits = fit.state.x, fit.state.misfits
+        judged = unknown & (fit.counts >= _FEWEST_SPARE_DATA) & (misfits > 0)
+        found = np.where(judged, fit.counts / np.where(judged, misfits, 1), 0)
+        if (found < 1.3 * weights).all():
+            break
+        weights = np.maximum(weights, found)
     return found

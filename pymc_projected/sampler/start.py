@@ -26,7 +26,9 @@ _GENERATIONS = 3
 def pilot_solver(posterior: Posterior) -> Solver:
     """A quick and rough solver."""
     best = Options().candidates(posterior.problem)[0]
-    if not issubclass(best, PipelinedSolver):
+    # A few iterations say little of a dense problem, which is often badly conditioned.
+    dense = any(isinstance(matrix, np.ndarray) for matrix in posterior.problem.matrices)
+    if dense or not issubclass(best, PipelinedSolver):
         return Options(tol=0.2).build(posterior.problem)
     solver = best(posterior.problem, tol=0.1, max_iter=200)
     solver.rough = True

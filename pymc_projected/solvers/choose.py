@@ -123,20 +123,30 @@ class _Fallback(Solver):
 
     def _get(self, kind: type[Solver]) -> Solver:
         if kind not in self._solvers:
-            budget = None
-            if issubclass(kind, PipelinedSolver) and ActiveSetSolver in self._candidates:
-                # Measured: a draw's share of a pass costs about as much for each stored entry as
-                # pivoting does for each n³.
-                entries = sum(map(stored_entries, self.problem.matrices)) + 100 * self.problem.size
-                region = self.problem.region
-                size = region.size + (2 * len(region.rows.d) if region.penalties else 0)
-                budget = int(np.clip(size**3 / entries, 500, DEFAULT_MAX_ITER))
-            self._solvers[kind] = kind(self.problem, self.tol, budget)
+            limited = issubclass(kind, PipelinedSolver) and ActiveSetSolver in self._candidates
+            self._solvers[kind] = kind(self.problem, self.tol, self._budget(0) if limited else None)
         return self._solvers[kind]
+
+    def _budget(self, free: int) -> int:
+        """The iterations that cost as much as pivoting on a face with so many free components.
+
+        Measured: a draw's share of a pass costs about as much for each stored entry as pivoting
+        does for each unit of ``free³ + 50 n²``.
+        """
+        region, size = self.problem.region, self.problem.size
+        entries = sum(map(stored_entries, self.problem.matrices)) + 100 * size
+        free = size + 2 * len(region.rows.d) if region.penalties else free
+        return int(np.clip((free**3 + 50 * size**2) / entries, 500, DEFAULT_MAX_ITER))
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
         first = self._candidates[0]
-        best = self._get(first).draw(schedule, index, previous)
+        best = (solver := self._get(first)).draw(schedule, index, previous)
+        while not self._options.met_by(best.error) and solver.max_iter:
+            free = np.count_nonzero(~best.state.active[: self.problem.size])
+            if (budget := self._budget(int(free))) < 2 * solver.max_iter:
+                break
+            solver.max_iter = budget
+            best = solver.draw(schedule, index, previous)
         # When no method reaches the tolerance, trying them all on every draw only wastes time.
         if self._options.met_by(best.error) or self._failures >= 3:
             return best

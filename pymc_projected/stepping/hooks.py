@@ -98,7 +98,11 @@ HOOKS = (
     Hook("instantiate_steppers", "keeping other steps off x and the precisions", _arrange),
     Hook("init_traces", "checking that the draws fit in memory", _check_run),
     Hook("_mp_sample", "sharing the cores among the workers", _share_cores),
-    Hook("_sample_return", "warning of unconverged solves", after=_finish_run),
+    Hook(
+        "_sample_return",
+        "recording the bounds and warning of unconverged solves",
+        after=_finish_run,
+    ),
 )
 
 

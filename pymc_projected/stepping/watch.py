@@ -4,7 +4,6 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.reading.numbers import BlockNumbers
-from pymc_projected.sampler.evidence import fit_once
 from pymc_projected.sampler.excess import Excess, can_build_up, fitted_noise
 from pymc_projected.sampler.start import Pilot
 from pymc_projected.solvers.base import Solver
@@ -31,8 +30,7 @@ class Watch:
             name: Excess(posterior, pilot.weights, part) for name, part in self._watched.items()
         }
         if self._of_noise:
-            fit = fit_once(posterior.held_at(pilot.weights), solver, [], pilot.state.x)
-            self._noise = fitted_noise(posterior, fit)
+            self._noise = fitted_noise(posterior, solver, pilot)
 
     def __call__(self, x: Array, weights: Array) -> dict[str, Array]:
         """For draws along any leading axes."""

@@ -96,7 +96,9 @@ def sample_to_store(
     earlier, runner = folder.header(), Runner(model, step, tune)
     if earlier:
         # A run goes on with the statistics that it began with.
-        runner.leave_out(set(runner.sampler.further_statistics) - set(earlier.get("further", ())))
+        runner.leave_out(
+            set(runner.sampler.further_statistics) - set(earlier.get("statistics", ()))
+        )
     settings: dict[str, Any] = {
         "random_seed": int(random_seed),
         "tune": tune,
@@ -113,7 +115,7 @@ def sample_to_store(
     make_folder(folder.run)
     with folder.lock("writer", seconds=2):
         header = folder.header() or folder.create(
-            {**settings, "chunk_draws": _chunk_draws(runner, thin), "further": further}, groups
+            {**settings, "chunk_draws": _chunk_draws(runner, thin), "statistics": further}, groups
         )
         _check_same_run(folder, header, settings)
         folder = folder.named_by(header)

@@ -61,3 +61,8 @@ def test_the_quarter_discs_masses_agree_with_its_draws(example):
     for name, hit in results["hits"].items():
         mass = results["mass"][name]
         assert abs(hit.mean() - mass) < 5 * np.sqrt(mass * (1 - mass) / len(hit))
+
+
+def test_balanced_draws_remove_most_of_a_totals_bias(example):
+    for plain, balanced in example("sums", "--quick")["results"].values():
+        assert abs(balanced[:, 1].mean()) < plain[:, 1].mean() / 3

@@ -77,7 +77,7 @@ PAIRS = [
 @pytest.mark.parametrize(("name", "case"), PAIRS + [("auto", case) for case in CASES])
 def test_solution_and_face_agree_with_clarabel(name, case):
     problem, batch = make(case)
-    region, tol = problem.region, 1e-3 if case == "ball" else 1e-7
+    region, tol = problem.region, 1e-3 if problem.region.curves else 1e-7
     for index, solution in enumerate(run(Options(name, tol).build(problem), batch)):
         x, active, misfits = solution.state
         assert solution.error <= tol

@@ -100,7 +100,7 @@ def test_a_converged_draw_is_within_twice_the_tolerance(solver, case):
     assert (true[reported <= TOL] <= 2 * TOL).all()
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case != "ball"])
+@pytest.mark.parametrize("case", [case for case in CASES if not make(case)[0].region.curves])
 def test_the_careful_method_agrees_with_clarabel_on_every_set(case):
     problem, batch = make(case)
     careful = Careful(list(problem.matrices), problem.region)
