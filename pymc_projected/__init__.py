@@ -1,6 +1,7 @@
 """Projected Gaussian posteriors for linear inverse problems, in PyMC."""
 
 from pymc_projected import densities, problems
+from pymc_projected.calibration.study import calibrate
 from pymc_projected.constraints.bounds import Box, Nonnegative, Unconstrained
 from pymc_projected.constraints.curved import Ball, ConvexSet
 from pymc_projected.constraints.penalties import L1, TotalVariation
@@ -53,6 +54,7 @@ __all__ = [
     "Simplex",
     "TotalVariation",
     "Unconstrained",
+    "calibrate",
     "densities",
     "diagnose",
     "difference",

@@ -11,7 +11,7 @@ import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """errors jit machine checks operators problems constraints densities solvers sampler
-compat graphs declare results reading stepping projecting mode reports runs storage"""
+compat graphs declare results reading stepping projecting mode reports runs storage calibration"""
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -44,7 +44,7 @@ def test_the_public_names_are_the_released_ones():
         *("ProjectedGaussian", "PolyhedralConeGibbs", "forward", "sample_to_store", "sample_batch"),
         *("Unconstrained", "Nonnegative", "Box", "Increasing", "Decreasing", "Convex", "Concave"),
         *("Halfspace", "Polyhedron", "PolyhedralCone", "Simplex", "Ball", "ConvexSet"),
-        *("L1", "TotalVariation", "find_mode", "project", "project_posterior"),
+        *("L1", "TotalVariation", "find_mode", "calibrate", "project", "project_posterior"),
         *("face_probability", "face_density", "densities", "problems"),
         *("difference", "gaussian_blur", "parallel_beam", "fan_beam"),
         *("summary", "diagnose", "plot_signal", "plot_image"),

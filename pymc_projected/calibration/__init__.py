@@ -1,0 +1,1 @@
+"""Simulate data from known values, refit each, and compare."""
