@@ -5,8 +5,9 @@ from pymc_projected.calibration.study import calibrate
 from pymc_projected.constraints.bounds import Box, Nonnegative, Unconstrained
 from pymc_projected.constraints.curved import Ball, ConvexSet
 from pymc_projected.constraints.penalties import L1, TotalVariation
-from pymc_projected.constraints.polyhedra import Halfspace, PolyhedralCone, Polyhedron, Simplex
+from pymc_projected.constraints.polyhedra import Halfspace, PolyhedralCone, Polyhedron
 from pymc_projected.constraints.shapes import Concave, Convex, Decreasing, Increasing
+from pymc_projected.constraints.simplex import Simplex
 from pymc_projected.declare.distribution import ProjectedGaussian
 from pymc_projected.declare.ops import forward
 from pymc_projected.densities import face_density, face_probability
@@ -18,12 +19,15 @@ from pymc_projected.errors import (
 )
 from pymc_projected.mode import find_mode
 from pymc_projected.operators.blur import gaussian_blur
-from pymc_projected.operators.differences import difference
+from pymc_projected.operators.convolution import convolution
+from pymc_projected.operators.differences import difference, graph_difference
+from pymc_projected.operators.interpolation import interpolation
 from pymc_projected.operators.tomography import fan_beam, parallel_beam
 from pymc_projected.projecting import project, project_posterior
 from pymc_projected.reports.health import diagnose
+from pymc_projected.reports.images import plot_image
 from pymc_projected.reports.intervals import summary
-from pymc_projected.reports.plots import plot_image, plot_signal
+from pymc_projected.reports.signals import plot_signal
 from pymc_projected.runs.batch import sample_batch
 from pymc_projected.stepping import hooks as _hooks
 from pymc_projected.stepping.step import PolyhedralConeGibbs
@@ -55,6 +59,7 @@ __all__ = [
     "TotalVariation",
     "Unconstrained",
     "calibrate",
+    "convolution",
     "densities",
     "diagnose",
     "difference",
@@ -64,6 +69,8 @@ __all__ = [
     "find_mode",
     "forward",
     "gaussian_blur",
+    "graph_difference",
+    "interpolation",
     "parallel_beam",
     "plot_image",
     "plot_signal",

@@ -18,6 +18,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 MAX_COMPONENTS = 50_000_000
 MAX_ENTRIES = 500_000_000
+_SEQUENCES = tuple, list, range, np.ndarray
 SMALLER = "Use a coarser grid, or split the problem into independent parts."
 
 
@@ -113,6 +114,19 @@ def as_shape(value: Any, name: str = "shape") -> Shape:
     shape = tuple(as_count(length, name) for length in lengths)
     check_size(prod(shape), MAX_COMPONENTS, f"`{name}` {shape} has {{}} components")
     return shape
+
+
+def as_axes(value: Any, count: int, name: str) -> tuple[int, ...]:
+    """Return distinct axes of an array that has ``count``. None means all of them."""
+    given = range(count) if value is None else value if isinstance(value, _SEQUENCES) else [value]
+    axes = tuple(
+        int(axis) % count
+        for axis in given
+        if isinstance(axis, Integral) and not isinstance(axis, bool) and -count <= int(axis) < count
+    )
+    if not axes or len(set(axes)) < len(given):
+        raise ValueError(f"`{name}` must be distinct axes of x, which has {count}, got {value!r}.")
+    return axes
 
 
 def check_choice(value: Any, name: str, options: tuple[str, ...]) -> None:

@@ -34,6 +34,13 @@ class ChainAwareStep(BlockedStep):
         self.set_rng(rng)
 
 
+def shape_of(rv: Any) -> tuple[int, ...]:
+    """A free variable's shape, at the current lengths of its dims."""
+    if None not in rv.type.shape:
+        return rv.type.shape
+    return tuple(pm.pytensorf.compile([], rv.shape, mode="FAST_COMPILE")().tolist())
+
+
 def flatten_steps(step: Any) -> list[Any]:
     """The steps within a compound step or a list."""
     methods = step if isinstance(step, list | tuple) else getattr(step, "methods", None)

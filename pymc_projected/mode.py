@@ -10,10 +10,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import Array, as_array
 from pymc_projected.errors import ConvergenceWarning, ModelError
-from pymc_projected.graphs.graph import Graph, Values
+from pymc_projected.graphs.graph import Graph, Values, names
 from pymc_projected.reading.checks import check_block
 from pymc_projected.reading.numbers import BlockNumbers, values_of
-from pymc_projected.reading.roles import names, read_model
+from pymc_projected.reading.roles import read_model
 from pymc_projected.sampler import start
 from pymc_projected.sampler.evidence import Fitter
 from pymc_projected.solvers.choose import Options
@@ -65,8 +65,8 @@ def find_mode(
     values, solved = values_of(model, graph, blocks), {rv for b in blocks for rv in b.variables}
     if absent := set(model.free_RVs) - solved - set(given):
         raise ModelError(
-            f"find_mode cannot choose {names(absent)}: only x and its precisions are fitted. Give "
-            "a value in `point`, such as a posterior median."
+            f"find_mode cannot choose {names(absent)}: only x, Gaussian terms and scales are "
+            "fitted. Give a value in `point`, such as a posterior median."
         )
     everything = values_of(model, graph, [])
     for rv in set(given) - solved:
@@ -108,7 +108,7 @@ def _fit_block(numbers: BlockNumbers, coding: Coding) -> dict[str, Array]:
     for weight in posterior.weights[len(posterior.problem.matrices) :]:
         if weight.precision is not None:
             raise ModelError(
-                f"find_mode cannot choose {numbers.block.precisions[weight.precision].rv.name!r}, "
+                f"find_mode cannot choose {numbers.block.variable_of(weight.precision).name!r}, "
                 "because the evidence rule does not hold for a penalty. Give a value in `point`."
             )
     precisions, x = start.guess_precisions(posterior), posterior.origin
@@ -129,7 +129,7 @@ def _fit_block(numbers: BlockNumbers, coding: Coding) -> dict[str, Array]:
     result = coding.natural_values(found.state.x, np.array(precisions))
     for term in numbers.terms:
         if (missing := term.likelihood.missing) is not None:
-            result[missing.name] = term.impute(numbers.values, found.state.x, 1.0, None)
+            result[missing.name] = term.impute(numbers.values, found.state.x, np.ones(1), None)
     return result
 
 

@@ -56,7 +56,7 @@ def project(
     shape = as_shape(array.shape[array.ndim > 1 :], "points")
     layout = Layout(axes_of(points)[array.ndim > 1 :])
     with within_memory(f"projecting `points` of shape {array.shape}"):
-        region = check_constraint(constraint)._aligned(layout)._region(shape)
+        region = check_constraint(constraint)._current()._aligned(layout)._region(shape)
         return _project(array, shape, region, _aligned(precision, layout), solver)
 
 
@@ -102,7 +102,7 @@ def project_posterior(
     shape = draws.shape[len(leading) :] or (1,)
     layout = Layout(axes_of(draws)[len(leading) :])
     with within_memory(f"projecting {var_name!r}, of shape {draws.shape}", "Thin the draws."):
-        region = check_constraint(constraint)._aligned(layout)._region(shape)
+        region = check_constraint(constraint)._current()._aligned(layout)._region(shape)
         array, precision = as_array(draws.values, var_name), _aligned(precision, layout)
         projected = _project(array, shape, region, precision, "auto")
     groups["posterior"][var_name] = draws.copy(data=projected).transpose(*original.dims)

@@ -8,11 +8,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_projected.constraints.region import Region
-from pymc_projected.declare.distribution import projected_variables
+from pymc_projected.declare.distribution import current_prior, projected_variables
 from pymc_projected.errors import ConvergenceWarning
 
 RUN_DIMS = ("batch", "chain", "draw")
 """The dims of a result that are not a variable's own."""
+GIVENS = "parameters_of_the_mean"
+"""The attribute of ``sample_stats`` that lists, as JSON, what x is drawn given and in turn with."""
 
 
 def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
@@ -20,7 +22,7 @@ def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
     constants = groups.get("constant_data", xr.Dataset())
     for rv in projected_variables(model):
         if rv.name in groups["posterior"]:
-            region = rv.owner.op.prior.region
+            region = current_prior(rv).region
             constants = assign_bounds(constants, groups["posterior"][rv.name], region)
     return constants
 

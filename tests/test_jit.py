@@ -35,7 +35,8 @@ def test_kernels_run_where_no_cache_folder_is_writable(tmp_path):
     package = shutil.copytree(Path(pmp.__file__).parent, tmp_path / "pymc_projected", ignore=ignore)
     for folder in [path.parent for path in package.rglob("__init__.py")]:
         (folder / "__pycache__").touch()
-    (tmp_path / "home").touch()
+    (tmp_path / "home" / ".cache").mkdir(parents=True)  # ArviZ 0.23 needs it
+    (tmp_path / "home" / ".cache" / "numba").touch()
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {
         "HOME": str(tmp_path / "home"),

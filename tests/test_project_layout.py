@@ -47,6 +47,7 @@ def test_the_public_names_are_the_released_ones():
         *("L1", "TotalVariation", "find_mode", "calibrate", "project", "project_posterior"),
         *("face_probability", "face_density", "densities", "problems"),
         *("difference", "gaussian_blur", "parallel_beam", "fan_beam"),
+        *("convolution", "graph_difference", "interpolation"),
         *("summary", "diagnose", "plot_signal", "plot_image"),
         *("ModelError", "ConvergenceWarning", "ApproximationWarning", "PriorScaleWarning"),
     }

@@ -11,8 +11,8 @@ from pymc_projected.calibration.simulate import forward_function, parameters
 from pymc_projected.checks import Array
 from pymc_projected.declare.distribution import projected_variables
 from pymc_projected.errors import ModelError
+from pymc_projected.graphs.graph import names
 from pymc_projected.mode import find_mode
-from pymc_projected.reading.roles import names
 from pymc_projected.runs.runner import Arrays, Runner
 from pymc_projected.sampler.randomness import Key
 

@@ -11,7 +11,7 @@ from pymc_projected.calibration.scores import Quantities, evaluate, split_names
 from pymc_projected.checks import Array, as_array
 from pymc_projected.constraints.labels import axes_of
 from pymc_projected.declare.coords import layout_of
-from pymc_projected.declare.distribution import projected_variables
+from pymc_projected.declare.distribution import current_prior, projected_variables
 from pymc_projected.errors import ModelError
 
 
@@ -38,7 +38,7 @@ def is_singular(rv: Variable) -> bool:
 
 def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) -> Array | None:
     """One feasible x to a row, or None if the prior is to supply them."""
-    prior = rv.owner.op.prior
+    prior = current_prior(rv)
     if truths is None:
         if is_singular(rv):
             raise ModelError(

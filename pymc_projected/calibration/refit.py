@@ -16,6 +16,7 @@ from pymc_projected.calibration.scores import (
     uncertain,
 )
 from pymc_projected.checks import Indices
+from pymc_projected.declare.distribution import current_prior
 from pymc_projected.runs.runner import Arrays, Runner
 from pymc_projected.sampler.randomness import Key
 
@@ -49,7 +50,7 @@ def refit(plan: Plan, data: Arrays, truths: Arrays, key: Key) -> Outcome:
     runner.start(key)
     draws, statistics = runner.advance(runner.tune + plan.draws)
 
-    region = model.named_vars[name].owner.op.prior.region
+    region = current_prior(model.named_vars[name]).region
     flat, truth = draws[name].reshape(plan.draws, -1), np.ravel(truths[name])
     scores = {name: score(name, flat, truth)}
     if uncertain(region).any():

@@ -10,7 +10,7 @@ from scipy.optimize import isotonic_regression
 
 from pymc_projected.calibration.scores import PROB, Pooled
 from pymc_projected.checks import Array, Indices
-from pymc_projected.reports.plots import _BLUE, _ORANGE, _pyplot
+from pymc_projected.reports.drawing import BLUE, ORANGE, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -153,7 +153,7 @@ class Calibration:
         """
         panels = 1 + bool(self._tally.any())
         size = 5 * panels, max(3.8, 0.3 * len(self._rows))
-        figure, axes = _pyplot().subplots(
+        figure, axes = pyplot().subplots(
             1, panels, figsize=size, layout="constrained", squeeze=False
         )
         self._plot_coverage(axes[0, 0])
@@ -165,7 +165,7 @@ class Calibration:
         coverage, error = (100 * np.array([*d.values()]) for d in (self.coverage, self.coverage_se))
         places = np.arange(len(coverage))
         ax.axvline(100 * PROB, color="0.5", linestyle="--", linewidth=1)
-        ax.errorbar(coverage, places, xerr=2 * error, fmt="o", color=_BLUE, capsize=3)
+        ax.errorbar(coverage, places, xerr=2 * error, fmt="o", color=BLUE, capsize=3)
         ax.set_yticks(places, list(self._rows))
         ax.set(xlim=(-3, 103), ylim=(len(places) - 0.5, -0.5), xlabel="coverage (%), ± 2 s.e.")
         failed = f", {len(self.failures)} failed" if self.failures else ""
@@ -179,9 +179,9 @@ class Calibration:
         )
         seen = count > 0
         ax.plot([0, 1], [0, 1], "--", color="0.5", linewidth=1, label="the share itself")
-        ax.plot(shares, self.probability_at_bound(shares), color=_BLUE, label="fitted map")
+        ax.plot(shares, self.probability_at_bound(shares), color=BLUE, label="fitted map")
         points = position[seen] / count[seen], on[seen] / count[seen]
-        ax.plot(*points, "o", color=_ORANGE, label="simulations, binned")
+        ax.plot(*points, "o", color=ORANGE, label="simulations, binned")
         ax.set(xlabel="share of draws at a bound", ylabel="probability that the truth is on one")
         ax.set_title(f"Is a component of {self.var_name} on a bound?")
         ax.legend(loc="lower right", frameon=False)

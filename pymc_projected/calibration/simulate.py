@@ -12,8 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import Array
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Graph, Values
-from pymc_projected.reading.roles import names
+from pymc_projected.graphs.graph import Graph, Values, names
 from pymc_projected.runs.runner import Arrays
 from pymc_projected.sampler.randomness import Key
 

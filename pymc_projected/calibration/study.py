@@ -16,8 +16,8 @@ from pymc_projected.calibration.scores import pool
 from pymc_projected.calibration.simulate import parameters, simulate, with_replaceable_data
 from pymc_projected.checks import Array, as_count
 from pymc_projected.errors import ConvergenceWarning
+from pymc_projected.graphs.graph import names
 from pymc_projected.machine import check_memory
-from pymc_projected.reading.roles import names
 from pymc_projected.runs.runner import Arrays, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
 

@@ -1,6 +1,7 @@
 """What every constraint set can do."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,14 @@ class Constraint(ABC):
         """The same set, with any labelled input in the order of x."""
         return self
 
+    def _replaced(self, value_of: Callable[[Any], Any]) -> "Constraint":
+        """The same set, with a function of each parameter that `is_variable` in its place."""
+        return self
+
+    def _current(self) -> "Constraint":
+        """The set at the values that its ``pm.Data`` have now."""
+        return self._replaced(lambda var: var.eval())
+
     def _holds_overall(self, x: Array) -> bool:
         """Whether rows that each hold to rounding do not add up to a plain violation."""
         return True
@@ -36,7 +45,10 @@ class Constraint(ABC):
 
         Bounds must hold exactly, and other inequalities to 1e-9 of the size of their terms.
         """
-        aligned, array = self._aligned(Layout(axes_of(x))), np.atleast_1d(as_array(x, "x"))
+        aligned, array = (
+            self._current()._aligned(Layout(axes_of(x))),
+            np.atleast_1d(as_array(x, "x")),
+        )
         point, region = aligned._locate(array)
         return region.contains(point) and aligned._holds_overall(array)
 
@@ -51,7 +63,7 @@ class Constraint(ABC):
         """
         if not self.contains(x):
             raise ValueError(f"`x` is not in {self!r}, so it is on no face. Project it first.")
-        point, region = self._aligned(Layout(axes_of(x)))._locate(x)
+        point, region = self._current()._aligned(Layout(axes_of(x)))._locate(x)
         dimension = Faces(region).dim(point, region.active(point))
         if dimension < 0:
             raise ValueError(
@@ -93,11 +105,20 @@ class _Intersection(Constraint):
         first, second = self._first._aligned(layout), self._second._aligned(layout)
         return self if first is self._first and second is self._second else first & second
 
+    def _replaced(self, value_of: Callable[[Any], Any]) -> Constraint:
+        first, second = self._first._replaced(value_of), self._second._replaced(value_of)
+        return self if first is self._first and second is self._second else first & second
+
     def _holds_overall(self, x: Array) -> bool:
         return self._first._holds_overall(x) and self._second._holds_overall(x)
 
     def __repr__(self) -> str:
         return f"{self._first!r} & {self._second!r}"
+
+
+def is_variable(value: Any) -> bool:
+    """Whether a parameter is part of a model's graph, such as ``pm.Data``."""
+    return hasattr(value, "owner") and not axes_of(value)
 
 
 def check_constraint(constraint: Any) -> Constraint:

@@ -1,12 +1,13 @@
 """Sets that bound each component on its own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_projected.checks import Array, Shape, as_array, flatten_to
-from pymc_projected.constraints.base import Constraint
+from pymc_projected.constraints.base import Constraint, is_variable
 from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.region import Region
 
@@ -16,7 +17,7 @@ class Box(Constraint):
 
     Parameters
     ----------
-    lower, upper : float, array_like or None
+    lower, upper : float, array_like, pm.Data or None
         Bounds that broadcast to the shape of x. None or an infinite value is no bound. Equal bounds
         fix a component.
 
@@ -27,6 +28,8 @@ class Box(Constraint):
     """
 
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
+        self._variable = (lower, upper) if is_variable(lower) or is_variable(upper) else None
+        lower, upper = (None if is_variable(bound) else bound for bound in (lower, upper))
         self._lower, self._upper = _bound(lower, "lower", -np.inf), _bound(upper, "upper", np.inf)
         self._given = snapshot(lower, self._lower), snapshot(upper, self._upper)
         # How labelled bounds pair up with each other is known only once x is.
@@ -49,6 +52,12 @@ class Box(Constraint):
                 f"{high[empty][0]}. Make `lower` at most `upper`."
             )
 
+    def _replaced(self, value_of: Callable[[Any], Any]) -> Constraint:
+        if self._variable is None:
+            return self
+        pairs = zip(self._variable, self._given, strict=True)
+        return Box(*(value_of(bound) if is_variable(bound) else kept for bound, kept in pairs))
+
     def _aligned(self, layout: Layout) -> Constraint:
         if not any(map(axes_of, self._given)):
             return self
@@ -67,7 +76,7 @@ class Box(Constraint):
             return super().__repr__()
         return (
             "Box(...)"
-            if self._lower.ndim or self._upper.ndim
+            if self._lower.ndim or self._upper.ndim or self._variable
             else f"Box({self._lower:g}, {self._upper:g})"
         )
 

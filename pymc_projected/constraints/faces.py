@@ -43,7 +43,7 @@ class Faces:
         if self._only_bounds:
             dimension = len(active) - int(np.count_nonzero(active))
             return dimension, dimension - self._shared(active)
-        key = active.tobytes()
+        key = np.packbits(active).tobytes()
         if key not in self._known:
             if len(self._known) * (len(key) + 200) > _REMEMBERED_BYTES:
                 self._known.clear()
@@ -64,6 +64,8 @@ class Faces:
         return (normals.toarray() if small else normals), False
 
     def _dimension(self, active: Mask) -> int:
+        if self.region.sums is not None and not self.region.penalties:
+            return int(np.count_nonzero(~active[: self.region.size])) - len(self.region.h)
         (normals, incidence), size = self._normals, self.region.size
         if sp.issparse(normals):
             return nullity(normals, active, incidence)

@@ -35,7 +35,8 @@ def _labels(index: Any) -> list[Hashable] | None:
 def as_labels(values: Any) -> list[Hashable]:
     """Labels that hash alike whichever library held them. Times become nanoseconds."""
     values = [v.to_datetime64() if hasattr(v, "to_datetime64") else v for v in values]
-    return [np.datetime64(v, "ns") if isinstance(v, np.datetime64 | date) else v for v in values]
+    times = np.datetime64 | date
+    return [np.array(v, "M8[ns]")[()] if isinstance(v, times) else v for v in values]
 
 
 def snapshot(value: Any, checked: Any) -> Any:

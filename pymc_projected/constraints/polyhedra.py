@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from pymc_projected.checks import Array, Shape, as_array, as_matrix, as_positive, within_memory
+from pymc_projected.checks import Array, Shape, as_array, as_matrix, within_memory
 from pymc_projected.constraints.base import Constraint
 from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.rays import check_rays, facets
@@ -142,31 +142,6 @@ class PolyhedralCone(Polyhedron):
         if axes_of(R):
             cone._rebuild = partial(_cone_of_rays, snapshot(R, rays))
         return cone
-
-
-class Simplex(Constraint):
-    """The set ``x >= 0`` with ``x.sum() == total``, over all components of x.
-
-    Parameters
-    ----------
-    total : float
-        The positive sum.
-
-    Examples
-    --------
-    >>> Simplex().face_dim([0.25, 0.0, 0.75])
-    1
-    """
-
-    def __init__(self, total: float = 1) -> None:
-        self._total = as_positive(total, "total")
-
-    def _region(self, shape: Shape) -> Region:
-        size = prod(shape)
-        plane = Region.inequalities(
-            sp.csr_array(np.ones((1, size))), np.array([self._total]), np.array([True])
-        )
-        return plane & Region.box(np.zeros(size), np.full(size, np.inf))
 
 
 def _polyhedron(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -140,6 +140,19 @@ class Region:
         return not len(self.h) and not self.curves
 
     @cached_property
+    def sums(self) -> "Sums | None":
+        """The simplices, if the set is some of those and otherwise only bounds."""
+        G, sizes = self.G, np.diff(self.G.indptr)
+        if not len(self.h) or self.curves or not self.equal.all() or (G.data != 1).any():
+            return None
+        plain = not self.lower[G.indices].any() and np.isinf(self.upper[G.indices]).all()
+        if not plain or np.bincount(G.indices).max() > 1 or (self.h <= 0).any():
+            return None
+        groups = np.full(self.size, -1)
+        groups[G.indices] = np.repeat(np.arange(len(sizes)), sizes)
+        return Sums(groups, self.h, sizes)
+
+    @cached_property
     def _magnitudes(self) -> sp.csr_array:
         return abs(self.G) + self.rounding
 
@@ -186,6 +199,14 @@ class Region:
                 [np.where(equal, EQUALITY, INEQUALITY), np.repeat(np.arange(len(kinks)), kinks)]
             ).astype(np.int64),
         )
+
+
+class Sums(NamedTuple):
+    """Each component's simplex, or -1, and each simplex's total and size."""
+
+    groups: Indices
+    totals: Array
+    sizes: Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,8 @@ from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout
 from pymc_projected.constraints.penalties import Penalty
 from pymc_projected.constraints.region import Region
-from pymc_projected.declare.coords import layout_of, register_bounds
+from pymc_projected.declare.coords import layout_of
+from pymc_projected.declare.limits import Limits
 from pymc_projected.declare.ops import FaceRank, Forward, Projection, SupportPoint
 from pymc_projected.declare.sources import Sources, guard_of
 from pymc_projected.errors import ModelError
@@ -40,7 +41,10 @@ _STRUCTURES: dict[str, Callable[[Any], Structure]] = {
 
 
 class ProjectedGaussianRV(SymbolicRandomVariable):
-    """Its parameters are ``mu``, ``tau`` and the penalty's strength, each flat or of length 1."""
+    """Its parameters are ``mu``, ``tau`` and the penalty's strength, each flat or of length 1.
+
+    If the set has bounds or totals that are data, their values are a fourth.
+    """
 
     name = "projected_gaussian"
     _print_name = ("ProjectedGaussian", "\\operatorname{ProjectedGaussian}")
@@ -65,12 +69,13 @@ class ProjectedGaussianRV(SymbolicRandomVariable):
             batch = tuple(size)
         height = prior.structure.L.shape[0] if prior.structure else 1
         next_rng, noise = pm.Normal.dist(size=(*batch, height), rng=rng).owner.outputs
-        draws = Projection(prior)(*fresh, noise).reshape((*batch, *prior.shape))
+        draws = Projection(prior)(noise, *fresh).reshape((*batch, *prior.shape))
         event = ",".join(f"n{axis}" for axis in range(len(prior.shape)))
+        limits = ",(l)" * (len(params) > 3)
         op = cls(
             inputs=[rng, size, *fresh],
             outputs=[next_rng, draws],
-            extended_signature=f"[rng],[size],(m),(t),(s)->[rng],({event})",
+            extended_signature=f"[rng],[size],(m),(t),(s){limits}->[rng],({event})",
         )
         op.prior, op.sources = prior, sources
         op.rv_op = partial(cls.build, prior=prior, sources=sources)
@@ -98,7 +103,8 @@ class ProjectedGaussian(Distribution):
         The Gaussian's mean. It cannot depend on free variables.
     tau, sigma : float or model variable, optional
         The precision's scale, as ``tau`` or ``sigma ** -2``. The default is 1. With no structure it
-        may also be a fixed array, or a scalar variable times one. ``tau=0`` with a penalty leaves
+        may also be a fixed array, a scalar variable times one, or within bounds ``delta[group]``.
+        ``tau=0`` with a penalty leaves
         the Gaussian out.
     L, Q, cov : matrix, optional
         The structure ``LᵀL``, ``Q`` or ``cov⁻¹``, dense or sparse. The default is the identity. A
@@ -138,7 +144,7 @@ class ProjectedGaussian(Distribution):
         if "initval" in kwargs:
             kwargs["initval"] = layout.array(kwargs["initval"], "initval")
         rv = super().__new__(cls, name, *args, _layout=layout, **kwargs)
-        register_bounds(model, rv, rv.owner.op.prior)
+        register_bounds(model, rv)
         rv.owner.op.label = rv.name
         if (guard := guard_of(rv)) is not None:
             guard.label = repr(rv.name)
@@ -163,7 +169,9 @@ class ProjectedGaussian(Distribution):
     ) -> Any:
         """The distribution outside a model. The parameters are those of the class."""
         layout, sources = kwargs.pop("_layout", None) or Layout(), Sources()
-        constraint = check_constraint(constraint)._aligned(layout)
+        limits = Limits(check_constraint(constraint), layout)
+        data = limits.take_parameter()
+        constraint = limits.constraint(Values()[data[0]] if data else np.zeros(0))
         mu, tau, sigma = map(layout.array, (mu, tau, sigma), ("mu", "tau", "sigma"))
         L, Q, cov = (
             layout.matrix(L, "L", 1),
@@ -202,7 +210,8 @@ class ProjectedGaussian(Distribution):
             if not all(pt.as_tensor_variable(strength).type.broadcastable):
                 raise ValueError("A penalty's `strength` must be a scalar.")
         _check_balanced(balanced, constraint, penalty, region)
-        prior = Prior(shape, region, None if tau is None else structure, bool(balanced))
+        remake = partial(limits.region, axes) if data else None
+        prior = Prior(shape, region, None if tau is None else structure, bool(balanced), remake)
         _ = prior.point
         named = {
             "mu": mu,
@@ -211,12 +220,32 @@ class ProjectedGaussian(Distribution):
         }
         params = [_flat(_parameter(value, name), axes, name) for name, value in named.items()]
         params[0] = sources.guard(params[0])
-        return super().dist(params, prior=prior, sources=sources, **kwargs)
+        return super().dist(params + data, prior=prior, sources=sources, **kwargs)
 
 
 def projected_variables(model: pm.Model) -> list[Variable]:
     """The model's free `ProjectedGaussian` variables."""
     return [rv for rv in model.free_RVs if isinstance(rv.owner.op, ProjectedGaussianRV)]
+
+
+def current_prior(rv: Variable) -> Prior:
+    """A variable's `Prior`, at the values that the data of its set have now."""
+    return rv.owner.op.prior.at(*(Values()[limits] for limits in rv.owner.inputs[5:]))
+
+
+def register_bounds(model: pm.Model, rv: Variable) -> None:
+    """Add fixed bounds to the model's data, which PyMC copies into every result.
+
+    They are constants, so ``pm.set_data`` refuses them and ``floatX`` does not round them. Their
+    names end in two underscores, which leaves the plain ones to the user.
+    """
+    prior = rv.owner.op.prior
+    for side, values in (("lower", prior.region.lower), ("upper", prior.region.upper)):
+        name = f"{rv.name}_{side}_bound__"
+        taken = name in model.root.named_vars or name in model.coords
+        if not taken and rv.ndim == len(prior.shape) and prior.remake is None:
+            bound = pt.constant(values.reshape(prior.shape), name=name, dtype="float64")
+            model.register_data_var(bound, dims=model.named_vars_to_dims.get(rv.name))
 
 
 def _check_balanced(
@@ -313,9 +342,9 @@ def _flat(value: pt.TensorVariable, shape: Shape, name: str) -> pt.TensorVariabl
 
 
 @_support_point.register(ProjectedGaussianRV)
-def _support(op: ProjectedGaussianRV, rv: Any, rng: Any, size: Any, mu: Any, *_: Any) -> Any:
+def _support(op: ProjectedGaussianRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
     batch = () if rv_size_is_none(size) else tuple(size)
-    point = SupportPoint(op.prior)(mu)
+    point = SupportPoint(op.prior)(params[0], *params[3:])
     point = point.reshape((*tuple(point.shape)[:-1], *op.prior.shape))
     return pt.broadcast_to(point, (*batch, *op.prior.shape)) if batch else point
 
@@ -324,9 +353,12 @@ def _support(op: ProjectedGaussianRV, rv: Any, rng: Any, size: Any, mu: Any, *_:
 def _log_density(
     op: ProjectedGaussianRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
 ) -> Any:
-    prior, (value,), (mu, tau, strength) = op.prior, values, params
+    prior, (value,), (mu, tau, strength, *limits) = op.prior, values, params
     x = value.reshape((*tuple(value.shape)[: value.ndim - len(prior.shape)], prior.region.size))
-    rank, strength = FaceRank(prior, getattr(op, "label", "x"))(x)[..., 0], strength[..., 0]
+    rank, strength = (
+        FaceRank(prior, getattr(op, "label", "x"))(x, *limits)[..., 0],
+        strength[..., 0],
+    )
     if prior.structure is None:
         density, valid = rank * pt.log(strength), [strength > 0]
     else:

@@ -149,28 +149,31 @@ class FaceRank(_RowOp):
         self.prior, self.label = prior, label
 
     def _compute(self, *inputs: Array) -> Array:
-        region, faces = self.prior.region, self.prior.faces
-        return np.array(
-            [faces.rank(region.active(x)) if region.contains(x) else -1 for x in inputs[0]]
-        )
+        ranks = []
+        for x, *limits in zip(*inputs, strict=True):
+            prior = self.prior.at(*limits)
+            ranks.append(
+                prior.faces.rank(prior.region.active(x)) if prior.region.contains(x) else -1
+            )
+        return np.array(ranks)
 
     def _reverse(self, inputs: Any, cotangents: Any) -> Any:
-        return [NoGradient(self.label)(inputs[0])]
+        return [NoGradient(self.label)(var) for var in inputs]
 
 
 class Projection(_RowOp):
-    """Forward draws, from ``mu``, ``tau``, the penalty's strength and standard normal noise."""
+    """Forward draws, from standard normal noise and the distribution's parameters."""
 
     def __init__(self, prior: Prior) -> None:
         self.prior, self.length = prior, prior.region.size
 
     def _compute(self, *inputs: Array) -> Array:
-        mu, tau, strength, noise = inputs
-        changes = np.any([(block[1:] != block[:-1]).any(axis=1) for block in inputs[:3]], axis=0)
+        noise, mu, tau, strength, *limits = inputs
+        changes = np.any([(block[1:] != block[:-1]).any(axis=1) for block in inputs[1:]], axis=0)
         edges = [0, *(np.flatnonzero(changes) + 1), len(noise)]
         draws = np.empty((len(noise), self.length))
         for start, stop in pairwise(edges) if len(noise) else ():
-            draws[start:stop] = self.prior.draw(
+            draws[start:stop] = self.prior.at(*(each[start] for each in limits)).draw(
                 mu[start], tau[start], strength[start, 0], noise[start:stop]
             )
         return draws
@@ -183,4 +186,5 @@ class SupportPoint(_RowOp):
         self.prior, self.length = prior, prior.region.size
 
     def _compute(self, *inputs: Array) -> Array:
-        return np.array([self.prior.default_start(mu) for mu in inputs[0]])
+        rows = zip(*inputs, strict=True)
+        return np.array([self.prior.at(*limits).default_start(mu) for mu, *limits in rows])

@@ -1,5 +1,6 @@
 """Prove from a graph's structure that it is affine in x, and recover its matrix."""
 
+from collections.abc import Iterable
 from functools import partial
 from math import prod
 from typing import Any
@@ -11,18 +12,20 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_projected.checks import Array, Shape, widened
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Graph, Values, kinds, op_name, post_order
+from pymc_projected.graphs.graph import Graph, Values, kinds, names, op_name, post_order
 from pymc_projected.operators.algebra import (
     CHEAP_ENTRIES,
     Matrix,
     compact,
     compose,
     diagonal,
+    expanded,
     selection,
     total,
 )
 from pymc_projected.operators.differences import along_axis
 from pymc_projected.operators.foreign import FunctionOperator
+from pymc_projected.operators.kronecker import Kronecker
 
 # Each entry of the output is one entry of the first input.
 _REARRANGING = {
@@ -46,7 +49,7 @@ _SOLVING = {"Solve", "SolveBase", "SolveTriangular", "CholeskySolve"}
 _MOST_PROBED = 2_000_000_000
 
 
-def _linear_inputs(node: Apply, varying: list[int]) -> set[int]:
+def linear_inputs(node: Apply, varying: list[int]) -> set[int]:
     """The inputs in which the node is jointly linear, given those that vary with x."""
     names, everything = kinds(node), set(range(len(node.inputs)))
     if not node.outputs[0].dtype.startswith("float"):
@@ -79,50 +82,60 @@ class AffineMap:
     def __init__(
         self, graph: Graph, mean: Variable, unknowns: frozenset[Variable], label: str
     ) -> None:
-        self.mean, self._label = mean, label
-        self._steps: dict[Variable, list[int]] = {}
+        self.mean, self.unknowns, self._label = mean, unknowns, label
+        self.steps: dict[Variable, list[int]] = {}
+        """The way from the unknowns to the mean, with the places of the inputs that vary."""
 
         def varying(var: Variable) -> list[Variable]:
             return [operand for operand in graph.operands(var) if graph.parents(operand) & unknowns]
 
-        for var in post_order([mean], varying, self._steps):
-            self._steps[var] = []
-            if var in unknowns or graph.inline(var) is not None:
+        for var in post_order([mean], varying, self.steps):
+            self.steps[var] = []
+            if var in unknowns or graph.inline(var) is not None or not varying(var):
                 continue
             node, operands = var.owner, varying(var)
             skipped = len(node.inputs) - len(graph.operands(var))
             places = [
                 i for i, source in enumerate(node.inputs) if i >= skipped and source in operands
             ]
-            if not set(places) <= _linear_inputs(node, places):
-                names = ", ".join(sorted(repr(x.name) for x in graph.parents(var) & unknowns))
+            if not set(places) <= linear_inputs(node, places):
+                used = names(graph.parents(var) & unknowns)
                 how = (
                     f"{op_name(node)} of two terms that both depend on it"
                     if len(places) > 1
                     else op_name(node)
                 )
                 raise ModelError(
-                    f"The mean of {label!r} is not linear in {names}: it passes through {how}. "
+                    f"The mean of {label!r} is not linear in {used}: it passes through {how}. "
                     "PolyhedralConeGibbs needs a mean of the form A @ x + offset. If this step is "
                     "linear, write it with pymc_projected.forward."
                 )
-            self._steps[var] = places
+            self.steps[var] = places
 
-    def matrix(self, values: Values, columns: dict[Variable, Matrix]) -> Matrix:
-        """The matrix at the other variables' current values; ``columns`` picks each unknown."""
+    def matrix(self, values: Values, columns: dict[Variable, Matrix], factored: bool) -> Matrix:
+        """The matrix at the other variables' current values; ``columns`` picks each unknown.
+
+        If it is ``factored``, products along the axes of an array stay as their factors.
+        """
         matrices = dict(columns)
-        for var, places in self._steps.items():
+        for var, places in self.steps.items():
             if places:
                 parts = [
-                    compose(self._local(values, var, i), matrices[var.owner.inputs[i]])
+                    compose(
+                        self._local(values, var, i, factored),
+                        matrices[var.owner.inputs[i]],
+                        factored,
+                    )
                     for i in places
                 ]
-                matrices[var] = total(parts)
+                matrices[var] = total(
+                    [expanded(p) for p in parts] if factored and parts[1:] else parts
+                )
             elif var not in columns:
                 matrices[var] = matrices[values.graph.operands(var)[0]]
         return compact(matrices[self.mean])
 
-    def _local(self, values: Values, var: Variable, place: int) -> Matrix:
+    def _local(self, values: Values, var: Variable, place: int, factored: bool) -> Matrix:
         """The derivative of one node's flat output with respect to one flat input."""
         node, names = var.owner, kinds(var.owner)
         before, after = values.shape(node.inputs[place]), values.shape(var)
@@ -136,7 +149,7 @@ class AffineMap:
             )
             kept = tuple(1 if axis in axes else length for axis, length in enumerate(before))
             return broadcasting(kept, before).T.tocsr()
-        linear = _linear_inputs(node, [place]) | ({0} if "Second" in names else set())
+        linear = linear_inputs(node, [place]) | ({0} if "Second" in names else set())
         inputs = [
             np.zeros(values.shape(v), v.dtype) if i in linear else values[v]
             for i, v in enumerate(node.inputs)
@@ -156,7 +169,7 @@ class AffineMap:
                 respond(np.arange(1.0, prod(before) + 1)).astype(int) - 1, prod(before)
             )
         if names & _PRODUCTS and all(prod(np.shape(value)[:-2]) == 1 for value in inputs):
-            return _product(inputs[1 - place], before, place)
+            return _product(inputs[1 - place], before, place, factored)
         if "CumOp" in names and hasattr(node.op, "axis"):
             return _cumulative(before, node.op.axis)
         if prod(before) * (prod(before) + prod(after)) > _MOST_PROBED:
@@ -171,6 +184,15 @@ class AffineMap:
         ).T.tocsr()
 
 
+def is_affine(graph: Graph, var: Variable, unknowns: Iterable[Variable]) -> bool:
+    """Whether `AffineMap` can prove it."""
+    try:
+        AffineMap(graph, var, frozenset(unknowns), "")
+    except ModelError:
+        return False
+    return True
+
+
 def broadcasting(before: Shape, after: Shape) -> sp.csr_array:
     """The matrix that broadcasts an array."""
     return selection(
@@ -178,7 +200,7 @@ def broadcasting(before: Shape, after: Shape) -> sp.csr_array:
     )
 
 
-def _product(fixed: Any, shape: Shape, place: int) -> Matrix:
+def _product(fixed: Any, shape: Shape, place: int, factored: bool) -> Matrix:
     """``fixed @ x`` if ``place`` is 1, and ``x @ fixed`` if it is 0."""
     if sp.issparse(fixed):
         matrix = sp.csr_array(widened(fixed if place else fixed.T))
@@ -189,9 +211,11 @@ def _product(fixed: Any, shape: Shape, place: int) -> Matrix:
     axis = 0 if place else len(shape) - 1
     if prod(shape) == shape[axis]:
         return matrix
+    if factored:
+        return Kronecker.along(matrix, shape, axis)
     if matrix.size * prod(shape) / shape[axis] <= CHEAP_ENTRIES:
         return along_axis(sp.csr_array(matrix), shape, axis)
-    return _axis_operator(matrix, shape, axis)
+    return Kronecker.along(matrix, shape, axis)
 
 
 def _cumulative(shape: Shape, axis: int | None) -> Matrix:
@@ -200,21 +224,8 @@ def _cumulative(shape: Shape, axis: int | None) -> Matrix:
     if prod(shape) * length <= CHEAP_ENTRIES:
         return along_axis(sp.csr_array(np.tri(length)), shape, axis)
     sums = FunctionOperator((length, length), partial(np.cumsum, axis=0), _sums_from_the_end)
-    return _axis_operator(sums, shape, axis)
+    return Kronecker.along(sums, shape, axis)
 
 
 def _sums_from_the_end(x: Array) -> Array:
     return np.cumsum(x[::-1], axis=0)[::-1]
-
-
-def _axis_operator(matrix: Matrix, shape: Shape, axis: int) -> Matrix:
-    before, others = prod(shape[:axis]), prod(shape) // shape[axis]
-    size = (others * matrix.shape[0], prod(shape))
-    return FunctionOperator(
-        size, partial(_on_axis, matrix, before), partial(_on_axis, matrix.T, before)
-    )
-
-
-def _on_axis(matrix: Matrix, before: int, x: Array) -> Array:
-    lines = x.reshape(before, matrix.shape[1], -1).swapaxes(0, 1).reshape(matrix.shape[1], -1)
-    return (matrix @ lines).reshape(matrix.shape[0], before, -1).swapaxes(0, 1)

@@ -42,6 +42,11 @@ def kinds(node: Apply) -> set[str]:
     return {kind.__name__ for kind in type(core).__mro__}
 
 
+def names(variables: Iterable[Variable]) -> str:
+    """Variables, as a message lists them."""
+    return ", ".join(sorted(repr(var.name) for var in variables))
+
+
 def op_name(node: Apply) -> str:
     """What to call a node in a message."""
     op = node.op

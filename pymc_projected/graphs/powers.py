@@ -4,12 +4,14 @@
 as ``{lam: -0.5}``. Whatever is not such a product is a quantity of its own, to the power 1.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_projected.graphs.affine import JOINING, UPDATING
+from pymc_projected.graphs.affine import JOINING, UPDATING, AffineMap, is_affine, linear_inputs
 from pymc_projected.graphs.graph import (
     Graph,
     UnknownValueError,
@@ -36,6 +38,7 @@ _OTHER: dict[str, tuple[float, ...]] = {
     **{"Dot": (1, 1), "MatrixInverse": (-1,), "Cholesky": (0.5,), "CholeskySolve": (-2, 1)},
 }
 _ADDING = {"Add", "Sub"} | JOINING | UPDATING
+_MIXING = {"Sum", "Dot", "Solve", "SolveTriangular", "MatrixInverse", "Cholesky", "CholeskySolve"}
 
 
 def is_scalar(var: Variable) -> bool:
@@ -43,8 +46,16 @@ def is_scalar(var: Variable) -> bool:
     return all(var.type.broadcastable)
 
 
-def powers(graph: Graph, target: Variable) -> Powers:
-    """The power of each random quantity in ``target``."""
+def is_zero(graph: Graph, var: Variable) -> bool:
+    """Whether the variable is 0, whatever the data and the other variables are."""
+    return not graph.parents(var) and not _value(graph, var).any()
+
+
+def powers(graph: Graph, target: Variable, vector: Variable | None = None) -> Powers:
+    """The power of each random quantity in ``target``.
+
+    The ``vector`` counts as one if each entry of the target has a power of just one of its entries.
+    """
     known: dict[Variable, Powers] = {}
 
     def random_operands(var: Variable) -> list[Variable]:
@@ -58,10 +69,102 @@ def powers(graph: Graph, target: Variable) -> Powers:
         else:
             result = None if is_random(var) else _combine(graph, var, known)
             # Only scalars pass through sums and matrix functions as a factor.
-            known[var] = (
-                result if result is not None and all(map(is_scalar, result)) else {var: 1.0}
+            sound = result is not None and all(
+                is_scalar(quantity) or (quantity is vector and not _mixes(var, known, vector))
+                for quantity in result
             )
+            known[var] = result if sound and result is not None else {var: 1.0}
     return known[target]
+
+
+def _mixes(var: Variable, known: dict[Variable, Powers], vector: Variable) -> bool:
+    names = kinds(var.owner)
+    uses = sum(vector in known.get(source, {}) for source in var.owner.inputs)
+    return bool(names & _MIXING) or (uses > 1 and not names & JOINING)
+
+
+class Dependence(NamedTuple):
+    """Something is proportional to ``v ** power``, or if ``exponential`` to ``exp(power * v)``."""
+
+    power: float
+    exponential: bool = False
+
+    def raised(self, exponent: float) -> "Dependence":
+        """That of a power of it."""
+        return Dependence(round(self.power * exponent, 12), self.exponential)
+
+
+def dependence(
+    graph: Graph, target: Variable, rv: Variable, by_entry: bool = False
+) -> Dependence | None:
+    """How ``target`` depends on a scalar, or ``by_entry`` on a vector; None if in another way."""
+    found = powers(graph, target, rv if by_entry else None)
+    found = {quantity: power for quantity, power in found.items() if rv in graph.parents(quantity)}
+    if set(found) <= {rv} and (by_entry or is_scalar(rv)):
+        return Dependence(found.get(rv, 0.0))
+    rates = [_growth(graph, quantity, rv) for quantity in found]
+    if None in rates or not found:
+        return None
+    return Dependence(float(np.dot(rates, list(found.values()))), True)  # type: ignore[arg-type]
+
+
+def _growth(graph: Graph, quantity: Variable, rv: Variable) -> float | None:
+    """c, if the quantity is proportional to ``exp(c * rv)``."""
+    node = quantity.owner
+    if not (is_scalar(rv) and is_scalar(quantity) and kinds(node) & {"Exp", "Exp2", "Pow"}):
+        return None
+    *base, exponent = node.inputs
+    follows_data = any(isinstance(var, SharedVariable) for var in graph.sources(quantity))
+    if follows_data or graph.parents(*base) or graph.parents(exponent) != {rv}:
+        return None
+    if not is_affine(graph, exponent, {rv}):
+        return None
+    values, ends = Values(graph), []
+    for value in (0.0, 1.0):
+        values[rv] = np.full(rv.type.shape, value)
+        ends.append(np.log(values[quantity]).item())
+    return ends[1] - ends[0]
+
+
+def scalings(
+    graph: Graph, means: list[AffineMap], rv: Variable
+) -> dict[Variable | None, Dependence] | None:
+    """The unknowns whose columns a scalar multiplies, and how; None if it does more than that.
+
+    The key None stands for the offset.
+    """
+    found: set[tuple[Variable | None, Dependence]] = set()
+    for mean in means:
+        known: dict[Variable, set[tuple[Variable | None, Dependence]]] = {}
+        for var, places in mean.steps.items():
+            if not places:
+                if (inlined := graph.inline(var)) in known:
+                    known[var] = known[inlined]
+                elif rv in graph.parents(var):
+                    return None
+                else:
+                    known[var] = {(var if var in mean.unknowns else None, Dependence(0.0))}
+                continue
+            node, factor = var.owner, Dependence(0.0)
+            known[var] = set().union(*(known[node.inputs[place]] for place in places))
+            for place, source in enumerate(node.inputs):
+                if place in places or source not in graph.operands(var):
+                    continue
+                if place in linear_inputs(node, places):
+                    known[var].add((None, Dependence(0.0)))
+                if rv in graph.parents(source):
+                    link = dependence(graph, source, rv)
+                    if link is None or factor.power or not kinds(node) & {"Mul", "TrueDiv", "Dot"}:
+                        return None
+                    factor = link.raised(-1 if "TrueDiv" in kinds(node) else 1)
+            if factor.power:
+                if any(link.power for _, link in known[var]):
+                    return None
+                known[var] = {(unknown, factor) for unknown, _ in known[var]}
+        found |= known[mean.mean]
+    if len(links := dict(found)) < len(found):
+        return None
+    return {unknown: link for unknown, link in links.items() if link.power}
 
 
 def _combine(graph: Graph, var: Variable, known: dict[Variable, Powers]) -> Powers | None:

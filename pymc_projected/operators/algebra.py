@@ -10,6 +10,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pymc_projected.checks import Array, Indices
+from pymc_projected.jit import kernel
+from pymc_projected.operators.blur import SeparableOperator
+from pymc_projected.operators.kronecker import Kronecker
 
 Matrix: TypeAlias = Any
 """A float64 ``ndarray``, a ``csr_array`` or a SciPy ``LinearOperator``."""
@@ -23,15 +26,26 @@ def is_explicit(matrix: Matrix) -> bool:
     return not isinstance(matrix, LinearOperator)
 
 
-def compose(outer: Matrix, inner: Matrix) -> Matrix:
-    """``outer @ inner``, with stored entries where that is cheap."""
+def compose(outer: Matrix, inner: Matrix, factored: bool = False) -> Matrix:
+    """``outer @ inner``, with stored entries where that is cheap.
+
+    If ``factored``, a Kronecker product stays one where it can, and any operator that knows its
+    entries gives them where it cannot.
+    """
     if _is_identity(inner):
         return outer
     if _is_identity(outer):
         return inner
+    if factored:
+        if isinstance(inner, Kronecker) and (merged := inner.after(outer)) is not None:
+            return merged
+        if isinstance(outer, Kronecker) and (merged := outer.before(inner)) is not None:
+            return merged
+        if is_explicit(outer) != is_explicit(inner):
+            outer, inner = expanded(outer), expanded(inner)
     selects = sp.issparse(outer) and np.diff(outer.indptr).max(initial=0) <= 1
-    if selects and hasattr(inner, "tocsr") and inner.nnz <= CHEAP_ENTRIES:
-        inner = inner.tocsr()
+    if selects and isinstance(inner, SeparableOperator):
+        inner = expanded(inner)
     if is_explicit(outer) and is_explicit(inner):
         entries = outer.shape[0] * inner.shape[1]
         if sp.issparse(outer) and sp.issparse(inner):
@@ -39,6 +53,12 @@ def compose(outer: Matrix, inner: Matrix) -> Matrix:
         if selects or entries <= CHEAP_ENTRIES + stored_entries(outer) + stored_entries(inner):
             return outer @ inner
     return aslinearoperator(outer) @ aslinearoperator(inner)
+
+
+def expanded(matrix: Matrix) -> Matrix:
+    """An operator's entries, if it knows them and they are few."""
+    cheap = not is_explicit(matrix) and hasattr(matrix, "tocsr") and matrix.nnz <= CHEAP_ENTRIES
+    return compact(matrix.tocsr()) if cheap else matrix
 
 
 def total(matrices: Sequence[Matrix]) -> Matrix:
@@ -91,9 +111,11 @@ def stored_entries(matrix: Matrix) -> int:
 
 
 def column_squares(matrix: Matrix) -> Array:
-    """The squared norm of each column; for a large operator, an estimate."""
+    """The squared norm of each column; for a large operator that cannot tell, an estimate."""
+    if (squares := getattr(matrix, "column_squares", None)) is not None:
+        return squares
     if sp.issparse(matrix):
-        return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]).astype(float)
+        return _squares(matrix.indices, matrix.data, matrix.shape[1])
     probes, (height, width) = 64, matrix.shape
     if is_explicit(matrix) or width <= probes or width * max(height, width) <= CHEAP_ENTRIES / 8:
         dense = to_dense(matrix)
@@ -106,6 +128,15 @@ def column_squares(matrix: Matrix) -> Array:
     # The estimates scatter by 18%, which would only roughen columns that are in fact alike.
     typical = np.median(squares)
     return np.where((squares > typical / 2) & (squares < typical * 2), typical, squares)
+
+
+@kernel
+def _squares(indices: Indices, data: Array, width: int) -> Array:
+    """`np.bincount` would need more memory for its copies than the matrix has."""
+    squares = np.zeros(width)
+    for entry in range(len(data)):
+        squares[indices[entry]] += data[entry] ** 2
+    return squares
 
 
 def _is_identity(matrix: Matrix) -> bool:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from pymc_projected.checks import (
     MAX_ENTRIES,
     Array,
+    Indices,
     as_array,
     as_shape,
     check_choice,
@@ -20,9 +21,9 @@ from pymc_projected.checks import (
     within_memory,
 )
 
-_BOUNDARIES = ("zero", "periodic", "reflect")
+BOUNDARIES = ("zero", "periodic", "reflect")
 _BLOCK = 32
-_KEEP = "Use it as an operator, with `@` or pymc_projected.forward."
+KEEP = "Use it as an operator, with `@` or pymc_projected.forward."
 _MAX_WEIGHTS = 100_000_000
 
 
@@ -54,7 +55,7 @@ def gaussian_blur(
     array([0.054, 0.242, 0.399, 0.242, 0.054])
     """
     lengths, widths = as_shape(shape), as_array(sigma, "sigma")
-    check_choice(boundary, "boundary", _BOUNDARIES)
+    check_choice(boundary, "boundary", BOUNDARIES)
     if widths.shape not in ((), (len(lengths),)) or (widths < 0).any() or not widths.any():
         raise ValueError(
             f"`sigma` must be a positive number, or one for each of the {len(lengths)} axes, "
@@ -69,16 +70,22 @@ def gaussian_blur(
         return SeparableOperator([_along_one_axis(n, width, boundary) for n, width in pairs])
 
 
+def source_of(places: Indices, length: int, boundary: str) -> Indices:
+    """The entry of a line whose value each place has, or -1 for a 0."""
+    if boundary == "periodic":
+        return places % length
+    if boundary == "reflect":
+        return np.minimum(places % (2 * length), (-1 - places) % (2 * length))
+    return np.where((places >= 0) & (places < length), places, -1)
+
+
 def _along_one_axis(length: int, sigma: float, boundary: str) -> sp.csr_array:
     offsets = np.arange(-int(4 * sigma + 0.5), int(4 * sigma + 0.5) + 1)
     kernel = np.exp(-0.5 * (offsets / (sigma or 1)) ** 2)
     rows = np.repeat(np.arange(length), len(offsets))
     columns, values = rows + np.tile(offsets, length), np.tile(kernel / kernel.sum(), length)
-    if boundary == "periodic":
-        columns %= length
-    elif boundary == "reflect":
-        columns = np.minimum(columns % (2 * length), (-1 - columns) % (2 * length))
-    inside = (columns >= 0) & (columns < length)
+    columns = source_of(columns, length, boundary)
+    inside = columns >= 0
     return sp.csr_array((values[inside], (rows[inside], columns[inside])), (length, length))
 
 
@@ -90,6 +97,8 @@ class SeparableOperator(LinearOperator):
         self.nnz = prod(factor.nnz for factor in factors)
         # Dense blocks along the band let BLAS do the work.
         self._blocks = [_band_blocks(factor) for factor in factors]
+        self.is_nonnegative = True
+        self.column_squares = reduce(np.kron, [(factor**2).sum(axis=0) for factor in factors])
         super().__init__(np.float64, (prod(factor.shape[0] for factor in factors),) * 2)
 
     def _matmat(self, x: Array) -> Array:
@@ -114,14 +123,14 @@ class SeparableOperator(LinearOperator):
 
     def tocsr(self) -> sp.csr_array:
         """The entries, as a sparse matrix."""
-        check_size(self.nnz, MAX_ENTRIES, "The blur has {} non-zero entries", _KEEP)
-        with within_memory(f"the blur's {self.nnz:,} entries", _KEEP):
+        check_size(self.nnz, MAX_ENTRIES, "The blur has {} non-zero entries", KEEP)
+        with within_memory(f"the blur's {self.nnz:,} entries", KEEP):
             return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self._factors))
 
     def toarray(self) -> Array:
         """The entries, as a dense matrix."""
-        check_size(prod(self.shape), MAX_ENTRIES, "The dense blur has {} entries", _KEEP)
-        with within_memory(f"a dense blur of shape {self.shape}", _KEEP):
+        check_size(prod(self.shape), MAX_ENTRIES, "The dense blur has {} entries", KEEP)
+        with within_memory(f"a dense blur of shape {self.shape}", KEEP):
             return self.tocsr().toarray()
 
 

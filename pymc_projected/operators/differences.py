@@ -5,10 +5,13 @@ from math import prod
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from pymc_projected.checks import (
     MAX_ENTRIES,
     Shape,
+    as_array,
+    as_axes,
     as_count,
     as_shape,
     check_choice,
@@ -20,8 +23,13 @@ BOUNDARIES = ("free", "zero", "periodic")
 _MAX_ORDER = 100
 
 
-def difference(shape: int | Sequence[int], order: int = 1, boundary: str = "free") -> sp.csr_array:
-    """Sparse finite differences along every axis of an array.
+def difference(
+    shape: int | Sequence[int],
+    order: int = 1,
+    boundary: str = "free",
+    axes: int | Sequence[int] | None = None,
+) -> sp.csr_array:
+    """Sparse finite differences along the axes of an array.
 
     Parameters
     ----------
@@ -32,11 +40,13 @@ def difference(shape: int | Sequence[int], order: int = 1, boundary: str = "free
     boundary : {"free", "zero", "periodic"}
         What lies beyond the ends: nothing, zeros, or the other end. An axis of length n gives
         ``n - order``, ``n + order`` or n differences. Only ``"zero"`` has full column rank.
+    axes : int or sequence of int, optional
+        The axes to take differences along. By default, all.
 
     Returns
     -------
     scipy.sparse.csr_array
-        The differences along axis 0, then those along axis 1, and so on.
+        The differences along the first of the axes, then those along the next, and so on.
 
     Examples
     --------
@@ -51,17 +61,55 @@ def difference(shape: int | Sequence[int], order: int = 1, boundary: str = "free
     if not lengths:
         raise ValueError("`shape` must have at least one axis, got ().")
     check_size(order, _MAX_ORDER, "`order` is {}", "Higher ones are lost in rounding; use 1 or 2.")
+    chosen = as_axes(axes, len(lengths), "axes")
     what = f"the differences of `shape` {lengths}"
-    entries = prod(lengths) * len(lengths) * (order + 1)
+    entries = prod(lengths) * len(chosen) * (order + 1)
     check_size(entries, MAX_ENTRIES, f"The matrix of {what} has {{}} entries")
     with within_memory(what):
         blocks = [
-            along_axis(_stencil(length, order, boundary), lengths, axis)
-            for axis, length in enumerate(lengths)
+            along_axis(_stencil(lengths[axis], order, boundary), lengths, axis) for axis in chosen
         ]
         matrix = sp.vstack(blocks, format="csr")
     matrix.eliminate_zeros()
     return matrix
+
+
+def graph_difference(edges: ArrayLike, n: int) -> sp.csr_array:
+    """Differences across the edges of a mesh or a neighbour graph.
+
+    Parameters
+    ----------
+    edges : array_like
+        Pairs ``(i, j)`` of nodes, counted from 0, one to a row. An edge that is listed twice, in
+        either direction, counts twice.
+    n : int
+        The number of nodes.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        One row for each edge, which gives ``x[j] - x[i]``. A constant on each connected part of
+        the graph is left free.
+
+    Examples
+    --------
+    >>> graph_difference([(0, 1), (0, 2)], 3) @ [1.0, 4.0, 9.0]
+    array([3., 8.])
+    """
+    pairs, n = as_array(edges, "edges"), as_shape(as_count(n, "n"), "n")[0]
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
+        raise ValueError(
+            f"`edges` must have one pair of nodes in each row, got shape {pairs.shape}. For an "
+            "adjacency matrix W, pass np.transpose(scipy.sparse.triu(W, 1).nonzero())."
+        )
+    wrong = ((pairs % 1 != 0) | (pairs < 0) | (pairs >= n)).any(axis=1)
+    if (rows := np.flatnonzero(wrong | (pairs[:, 0] == pairs[:, 1]))).size:
+        raise ValueError(
+            f"Row {rows[0]} of `edges` is {pairs[rows[0]].tolist()}. Each edge "
+            f"must join two different nodes, numbered from 0 to {n - 1}."
+        )
+    places = np.repeat(np.arange(len(pairs)), 2), pairs.ravel().astype(np.int64)
+    return sp.csr_array((np.tile([-1.0, 1.0], len(pairs)), places), (len(pairs), n))
 
 
 def along_axis(matrix: sp.csr_array, shape: Shape, axis: int) -> sp.csr_array:

@@ -10,6 +10,7 @@ from pymc_projected.checks import Array, as_matrix
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import Matrix
 from pymc_projected.operators.blur import SeparableOperator
+from pymc_projected.operators.convolution import Convolution
 
 
 class FunctionOperator(LinearOperator):
@@ -54,7 +55,7 @@ class _Product:
 
 def as_operator(value: Any, name: str) -> Matrix:
     """A checked matrix, or a checked operator from SciPy or PyLops."""
-    if isinstance(value, SeparableOperator):
+    if isinstance(value, SeparableOperator | Convolution):
         return value
     if not hasattr(value, "matvec"):
         return as_matrix(value, name)

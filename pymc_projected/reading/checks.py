@@ -2,8 +2,10 @@
 
 from pymc_projected.constraints.cones import is_cone
 from pymc_projected.errors import ApproximationWarning, ModelError
+from pymc_projected.graphs.affine import is_affine
+from pymc_projected.graphs.graph import names
 from pymc_projected.reading.numbers import BlockNumbers
-from pymc_projected.reading.roles import PENALTY_REMEDY, names
+from pymc_projected.reading.roles import PENALTY_REMEDY
 from pymc_projected.sampler.propriety import find_anchor, is_proper
 from pymc_projected.solvers.choose import Options
 
@@ -13,6 +15,12 @@ def check_block(
 ) -> list[Warning]:
     """The sampler is ``alone`` if no other works on the model. A fit is not ``sampled``."""
     for term in numbers.terms:
+        if term.has_gaps and not alone:
+            raise ModelError(
+                f"Some data of {term.likelihood.name!r} are NaN, where PyMC's logp is not finite, "
+                "so its samplers could not move the model's other variables. Give these data "
+                "directly to `observed`, and use pm.sample."
+            )
         if term.weightless(numbers.values) and not alone:
             raise ModelError(
                 f"Some data of {term.likelihood.name!r} have weight 0, where PyMC's logp is "
@@ -28,9 +36,9 @@ def check_block(
     if sampled and numbers.block.is_balanced:
         _check_balance(numbers)
     found: list[Warning] = []
-    for unknown in numbers.block.unknowns:
+    for unknown, prior in zip(numbers.block.unknowns, numbers.priors, strict=False):
         scales = numbers.values.graph.parents(unknown.tau, unknown.strength)
-        region, name, mu = unknown.prior.region, unknown.rv.name, numbers.mean(unknown)
+        region, name, mu = prior.region, unknown.rv.name, numbers.mean(unknown)
         if scales and region.penalties and mu.any():
             raise ModelError(
                 f"{name!r} has a penalty, a non-zero `mu` and an unknown scale. {PENALTY_REMEDY}"
@@ -42,7 +50,28 @@ def check_block(
                     f"{names(scales)} is only approximate. Fix that value to avoid it."
                 )
             )
-    return found
+    return found + _linear_givens(numbers) * sampled
+
+
+def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
+    """Projecting x given a term is not projecting the two together, unless nothing is projected."""
+    block, graph, region = numbers.block, numbers.values.graph, numbers.posterior.problem.region
+    means = [each.mean for each in block.likelihoods]
+    linear = [
+        rv
+        for rv in block.givens(graph)
+        if all(is_affine(graph, each.mean, each.unknowns | {rv}) for each in means)
+    ]
+    if not linear or not (len(region.rows.d) or region.curves):
+        return []
+    return [
+        ApproximationWarning(
+            f"{names(linear)} enters a mean linearly, but is drawn by another sampler. So "
+            f"{names(unknown.rv for unknown in block.unknowns)} is projected given it, which "
+            "misstates the mass on the boundary and can mix slowly. Make it a Normal that has no "
+            "other use and no step of its own, or a ProjectedGaussian if it has bounds."
+        )
+    ]
 
 
 def _check_balance(numbers: BlockNumbers) -> None:
@@ -59,6 +88,6 @@ def _check_balance(numbers: BlockNumbers) -> None:
         if unknown.prior.balanced and (scales := graph.parents(unknown.tau) - drawn):
             raise ModelError(
                 f"{unknown.rv.name!r} is balanced, but its scale {names(scales)} is left to "
-                "another sampler, under which it can run away. Give it a prior that is used "
-                "for nothing else, and no step of its own."
+                "another sampler, under which it can run away. Give it a prior with fixed "
+                "parameters, no other use, and no step of its own."
             )

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 from scipy.linalg import solve_triangular
 
-from pymc_projected.checks import Array, Mask, Shape
+from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.affine import UPDATING, AffineMap, broadcasting
 from pymc_projected.graphs.graph import Derived, Values, kinds
@@ -21,6 +21,7 @@ from pymc_projected.operators.algebra import (
     is_explicit,
     selection,
 )
+from pymc_projected.operators.compression import Compressed
 from pymc_projected.operators.structure import cholesky
 
 _INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
@@ -44,6 +45,20 @@ class Likelihood:
     whole: Variable | None = None
     """If PyMC has split the data by indexing the parameters, the variable that joins them."""
 
+    @property
+    def exponent(self) -> int:
+        """The power of the scale that is a weight."""
+        return -1 if self.multivariate else -2
+
+
+class Piece(NamedTuple):
+    """The rows of one ``group``, which stand for so many ``data``."""
+
+    matrix: Matrix
+    target: Array
+    group: int
+    data: int
+
 
 class _Noise(NamedTuple):
     """At weight 1, ``whiten @ observed`` is standard normal, and the missing noise is
@@ -54,24 +69,35 @@ class _Noise(NamedTuple):
     whiten: Matrix
     gain: Matrix
     scatter: Matrix
-    weightless: int = 0
+    weightless: Mask
 
 
 class LikelihoodTerm:
     """Keeps a likelihood's numbers up to date, and recomputes only what a change affects."""
 
     def __init__(
-        self, likelihood: Likelihood, columns: dict[Variable, Matrix], values: Values
+        self,
+        likelihood: Likelihood,
+        columns: dict[Variable, Matrix],
+        values: Values,
+        groups: Indices | None = None,
+        factored: bool = True,
     ) -> None:
-        self.likelihood, self._columns = likelihood, columns
+        """``groups`` says which entry of a vector of precisions is in each entry of the scale."""
+        self.likelihood, self._columns, self._factored = likelihood, columns, factored
         self._shape = self._full_shape(values)
         mask = likelihood.data is None if likelihood.mask is None else values[likelihood.mask]
         mask = np.reshape(mask, np.shape(mask) + (1,) * (len(self._shape) - np.ndim(mask)))
         self._missing: Mask = np.broadcast_to(mask, self._shape).ravel()
+        self._unseen = self._missing
+        if likelihood.missing is None and likelihood.data is not None:
+            self._unseen = self._missing.copy()
+            self._unseen[~self._missing] = np.isnan(np.ravel(values[likelihood.data]))
+        self.groups = np.broadcast_to(0 if groups is None else groups, self._shape).ravel()
         self._pattern: Array | None = None
         self._operator, self._scale = Derived(self._read_operator), Derived(self._read_scale)
         self._whitened: tuple[Any, ...] = (None, None, None)
-        self._reduced: tuple[Any, ...] = (None, None, None)
+        self._reduced: tuple[Any, ...] = (None, None)
         self._offset, self.target = Derived(self._read_offset), Derived(self._read_target)
 
     def _full_shape(self, values: Values) -> Shape:
@@ -118,12 +144,10 @@ class LikelihoodTerm:
 
     def _read_operator(self, values: Values) -> Matrix:
         mean = self.likelihood.mean
-        matrix = mean.matrix(values, self._columns)
-        if is_explicit(matrix):
-            self._check_finite(
-                matrix.data if sp.issparse(matrix) else matrix, "the matrix in the mean"
-            )
-        return compose(broadcasting(values.shape(mean.mean), self._shape), matrix)
+        matrix = mean.matrix(values, self._columns, self._factored)
+        for part in filter(is_explicit, getattr(matrix, "factors", [matrix])):
+            self._check_finite(part.data if sp.issparse(part) else part, "the matrix in the mean")
+        return compose(broadcasting(values.shape(mean.mean), self._shape), matrix, self._factored)
 
     def _read_offset(self, values: Values) -> Array:
         offset = np.broadcast_to(values[self.likelihood.mean.mean], self._shape).ravel()
@@ -161,19 +185,19 @@ class LikelihoodTerm:
         return unit ** (-1 if multivariate else -2), self._noise
 
     def _independent(self, pattern: Array) -> _Noise:
-        sigmas, missing = np.broadcast_to(pattern, self._shape).ravel(), self._missing
+        sigmas, missing = np.broadcast_to(pattern, self._shape).ravel(), self._unseen
         gain = sp.csr_array((missing.sum(), (~missing).sum()))
-        if np.isinf(sigmas[missing]).any():
+        if np.isinf(sigmas[self._missing]).any():
             raise ModelError(
                 f"Some missing data of {self.likelihood.name!r} have weight 0, so they cannot be "
                 "imputed. Give them a positive weight; they are left out of the fit all the same."
             )
         whiten, scatter = diagonal(1 / sigmas[~missing]), diagonal(sigmas[missing])
-        return _Noise(whiten, gain, scatter, int(np.isinf(sigmas).sum()))
+        return _Noise(whiten, gain, scatter, np.isinf(sigmas[~missing]))
 
     def _correlated(self, pattern: Array) -> _Noise:
         length = self._shape[-1]
-        matrices, missing = pattern.reshape(-1, length, length), self._missing.reshape(-1, length)
+        matrices, missing = pattern.reshape(-1, length, length), self._unseen.reshape(-1, length)
         which = np.broadcast_to(
             np.arange(len(matrices)).reshape(pattern.shape[:-2]), self._shape[:-1]
         )
@@ -195,7 +219,7 @@ class LikelihoodTerm:
                 sp.block_diag(list(map(sp.csr_array, part)), format="csr")
                 for part in zip(*blocks, strict=True)
             )
-        return _Noise(whiten, gain, scatter)
+        return _Noise(whiten, gain, scatter, np.zeros(whiten.shape[0], bool))
 
     def weight(self, values: Values) -> float:
         """The precision, when any conjugate variable in it is 1."""
@@ -203,43 +227,54 @@ class LikelihoodTerm:
 
     def weightless(self, values: Values) -> int:
         """How many data have weight 0. They drop out, and say nothing of the precision."""
-        return self._scale(values)[1].weightless
+        return int(self._scale(values)[1].weightless.sum())
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some data are NaN, as in a batch, and are left out without being imputed."""
+        return bool((self._unseen != self._missing).any())
 
     def matrix(self, values: Values) -> Matrix:
         """The whitened observed rows. It is the same object for as long as they are unchanged."""
         operator, noise = self._operator(values), self._scale(values)[1]
         if self._whitened[0] is not operator or self._whitened[1] is not noise:
-            observed = compose(
-                selection(np.flatnonzero(~self._missing), len(self._missing)), operator
+            seen = selection(np.flatnonzero(~self._unseen), len(self._unseen))
+            observed = compose(seen, operator, self._factored)
+            self._whitened = (
+                operator,
+                noise,
+                compact(compose(noise.whiten, observed, self._factored)),
             )
-            self._whitened = operator, noise, compact(compose(noise.whiten, observed))
         return self._whitened[2]
 
-    def rows(self, values: Values) -> tuple[Matrix, Array]:
-        """`matrix` and `target`, or far fewer rows with the same misfit and the same law of draws.
-
-        For ``M = Q R``, ``‖M x - c‖²`` is ``‖R x - Qᵀc‖²`` plus a constant: one more row.
-        """
+    def pieces(self, values: Values) -> list[Piece]:
+        """`matrix` and `target` for each group, with far fewer rows where that is possible."""
         matrix, target = self.matrix(values), self.target(values)
-        if not isinstance(matrix, np.ndarray) or len(matrix) < 16 * matrix.shape[1]:
-            return matrix, target
+        groups, counted = self.groups[~self._unseen], ~self._scale(values)[1].weightless
         if self._reduced[0] is not matrix:
-            Q, R = np.linalg.qr(matrix)
-            self._reduced = matrix, Q, np.vstack([R, np.zeros(len(R))])
-        _, Q, R = self._reduced
-        inside = target @ Q
-        return R, np.append(inside, np.linalg.norm(target - Q @ inside))
+            parts = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
+            blocks = [
+                (group, rows, Compressed(compose(selection(rows, len(groups)), matrix, True)))
+                for group, rows in parts.items()
+            ]
+            self._reduced = matrix, blocks
+        return [
+            Piece(block.matrix, block.target(target[rows]), group, int(counted[rows].sum()))
+            for group, rows, block in self._reduced[1]
+        ]
 
     def _read_target(self, values: Values) -> Array:
         assert self.likelihood.data is not None
         data = np.ravel(values[self.likelihood.data]).astype(float)
+        if not self._unseen.all():
+            data = data[~self._unseen[~self._missing]]
         self._check_finite(data, "the data")
-        return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._missing])
+        return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._unseen])
 
     def impute(
-        self, values: Values, x: Array, precision: float, rng: np.random.Generator | None
+        self, values: Values, x: Array, precisions: Array, rng: np.random.Generator | None
     ) -> Array:
-        """Draw the missing entries given x, the observed entries and the precision.
+        """Draw the missing entries given x, the observed entries and each group's precision.
 
         Without ``rng``, give their means.
         """
@@ -248,5 +283,6 @@ class LikelihoodTerm:
         if self.likelihood.data is not None:
             draw += noise.gain @ (self.target(values) - self.matrix(values) @ x)
         if rng is not None:
-            draw += noise.scatter @ rng.standard_normal(len(draw)) / np.sqrt(weight * precision)
+            roots = np.sqrt(weight * precisions[self.groups[self._missing]])
+            draw += noise.scatter @ rng.standard_normal(len(draw)) / roots
         return draw if self.likelihood.data is not None else draw.reshape(self._shape)

@@ -8,14 +8,14 @@ import pymc as pm
 import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Derived, Graph, Values
+from pymc_projected.graphs.graph import Derived, Graph, Values, names
 from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.reading.hyperpriors import positive
-from pymc_projected.reading.likelihood import LikelihoodTerm
-from pymc_projected.reading.roles import Block, Unknown, names
+from pymc_projected.reading.likelihood import Likelihood, LikelihoodTerm
+from pymc_projected.reading.roles import Block, Unknown
 from pymc_projected.sampler.posterior import Posterior, Weight
 from pymc_projected.sampler.propriety import Anchor
 from pymc_projected.solvers.balance import Balance
@@ -40,8 +40,10 @@ def values_of(model: pm.Model, graph: Graph, blocks: list[Block]) -> Values:
     for block in blocks:
         for unknown in block.unknowns:
             values[unknown.rv] = np.zeros(unknown.prior.shape)
+        for joined in block.joined:
+            values[joined.rv] = np.zeros(joined.shape, joined.rv.dtype)
         for each in block.precisions:
-            values[each.rv] = np.ones(each.rv.type.shape, each.rv.dtype)
+            values[each.rv] = np.full(each.shape, each.natural(1.0), each.rv.dtype)
     return values
 
 
@@ -50,14 +52,15 @@ class BlockNumbers:
 
     def __init__(self, model: pm.Model, block: Block, values: Values) -> None:
         self._model, self.block, self.values = model, block, values
-        self._priors = tuple(unknown.prior for unknown in block.unknowns)
-        self._region = Region.product([prior.region for prior in self._priors])
-        self.parts = spans(prior.region.size for prior in self._priors)
-        """Where each unknown lies in x."""
-        identity = sp.eye_array(self._region.size, format="csr")
-        self._columns = {
-            u.rv: identity[part] for u, part in zip(block.unknowns, self.parts, strict=True)
-        }
+        members = (*block.unknowns, *block.joined)
+        parts = spans(each.prior.region.size for each in members)
+        self.parts = dict(zip((each.rv for each in members), parts, strict=True))
+        """Where each variable lies in x."""
+        identity = sp.eye_array(parts[-1].stop, format="csr")
+        self.columns = {rv: identity[part] for rv, part in self.parts.items()}
+        for joined in block.joined:
+            self.columns[joined.rv] = sp.csr_array(joined.basis @ self.columns[joined.rv])
+        self._null = sp.csr_array((1, parts[-1].stop))
         self._problem: Problem | None = None
         self._balance: tuple[Problem | None, Balance | None] = None, None
 
@@ -72,25 +75,53 @@ class BlockNumbers:
 
     def read(self) -> None:
         """Forget all numbers, because the data may have changed shape."""
-        if outdated := [
-            u.rv for u in self.block.unknowns if u.rv.owner.op.is_outdated(self._model)
-        ]:
+        block, values = self.block, self.values
+        if outdated := [u.rv for u in block.unknowns if u.rv.owner.op.is_outdated(self._model)]:
             raise ModelError(
                 f"The shape or the structure of {names(outdated)} has changed since it was "
                 "declared, and it cannot follow. Build the model again."
             )
-        self.terms = [
-            LikelihoodTerm(each, self._columns, self.values) for each in self.block.likelihoods
-        ]
+        self.priors = tuple(
+            u.prior if u.limits is None else u.prior.at(values[u.limits]) for u in block.unknowns
+        ) + tuple(joined.prior for joined in block.joined)
+        self._region = Region.product([prior.region for prior in self.priors])
+        self._tau_groups = [self._groups(unknown.tau, 1) for unknown in block.unknowns]
+        self.terms = [self._term(each) for each in block.likelihoods]
         self.observed = [term for term in self.terms if term.likelihood.data is not None]
-        self._factors: dict[Variable, tuple[Array, Matrix]] = {}
+        self._joined = [list(map(self._term, joined.terms)) for joined in block.joined]
+        self._factors: dict[Variable, tuple[Array, list[tuple[int, Indices | None, Matrix]]]] = {}
         self._targets = np.zeros(0)
         self.anchor(None)
 
-    def _weight(self, factor: float, scale: Variable, prior: int | None = None) -> Weight:
-        penalised = prior is not None and bool(self._priors[prior].region.penalties)
+    def _term(self, likelihood: Likelihood) -> LikelihoodTerm:
+        groups = self._groups(likelihood.scale, likelihood.exponent)
+        return LikelihoodTerm(likelihood, self.columns, self.values, groups)
+
+    def _groups(self, scale: Variable, exponent: int) -> Indices | None:
+        """Which entry of a vector of precisions each entry of a scale has, by numbering them."""
+        owner, values = self.block.owners.get(scale), self.values
+        if owner is None or owner.size == 1:
+            return None
+        plain, neutral = values[scale], values[owner.rv]
+        values[owner.rv] = owner.natural(np.arange(1.0, owner.size + 1)).reshape(owner.shape)
+        with np.errstate(all="ignore"):
+            numbers = np.nan_to_num((values[scale] / plain) ** exponent, nan=1)
+        values[owner.rv] = neutral
+        return np.round(numbers).astype(int) - 1
+
+    def precisions_in(self, scale: Variable, precisions: Array) -> Array:
+        """Those of the block's precisions that are in a scale, or 1 if none is."""
+        owner = self.block.owners.get(scale)
+        return np.ones(1) if owner is None else precisions[self.block.places[owner]]
+
+    def _weight(
+        self, factor: float, scale: Variable, prior: int | None = None, group: int = 0
+    ) -> Weight:
+        penalised = prior is not None and bool(self.priors[prior].region.penalties)
         learnt = bool(self.values.graph.parents(scale)) and not penalised
-        return Weight(factor, self.block.owner(scale), prior, learnt)
+        owner = self.block.owners.get(scale)
+        number = None if owner is None else self.block.places[owner].start + group
+        return Weight(factor, number, prior, learnt)
 
     def mean(self, unknown: Unknown) -> Array:
         """``mu``, for each component."""
@@ -101,14 +132,19 @@ class BlockNumbers:
             )
         return np.broadcast_to(mu, size)
 
+    def _data_terms(self) -> Iterator[Term]:
+        for term in self.observed:
+            factor, scale = term.weight(self.values), term.likelihood.scale
+            for matrix, target, group, count in term.pieces(self.values):
+                weight = self._weight(factor, scale, None, group)
+                yield Term(matrix, target, weight._replace(observations=count))
+
     def _prior_terms(self) -> Iterator[Term]:
         for number, unknown in enumerate(self.block.unknowns):
             if unknown.prior.structure is None:
                 continue
-            tau, L = (
-                positive(self.values, unknown.tau, f"`tau` of {unknown.rv.name!r}"),
-                unknown.prior.structure.L,
-            )
+            tau = positive(self.values, unknown.tau, f"`tau` of {unknown.rv.name!r}")
+            L, groups = unknown.prior.structure.L, self._tau_groups[number]
             if len(tau) not in (1, L.shape[0]):
                 raise ModelError(
                     f"`tau` of {unknown.rv.name!r} must be a scalar or of length {L.shape[0]}."
@@ -116,54 +152,80 @@ class BlockNumbers:
             pattern, known = tau / tau[0], self._factors.get(unknown.rv)
             if known is None or (len(tau) > 1 and not np.allclose(pattern, known[0], 1e-6, 0)):
                 L = diagonal(np.sqrt(pattern)) if len(tau) > 1 else L
-                known = self._factors[unknown.rv] = pattern, compose(L, self._columns[unknown.rv])
+                blocks = _by_group(compose(L, self.columns[unknown.rv]), groups)
+                known = self._factors[unknown.rv] = pattern, blocks
             mu = np.zeros(self._region.size)
-            mu[self.parts[number]] = self.mean(unknown)
-            target = known[1] @ mu if mu.any() else np.zeros(known[1].shape[0])
-            yield Term(known[1], target, self._weight(tau[0], unknown.tau, number))
+            mu[self.parts[unknown.rv]] = self.mean(unknown)
+            for group, members, matrix in known[1]:
+                target = matrix @ mu if mu.any() else np.zeros(matrix.shape[0])
+                weight = self._weight(tau[0], unknown.tau, number, group)
+                yield Term(matrix, target, weight._replace(members=members))
+
+    def _joined_terms(self) -> Iterator[Term]:
+        pairs = zip(self.block.joined, self._joined, strict=True)
+        for number, (joined, terms) in enumerate(pairs, len(self.block.unknowns)):
+            entries, dimension = joined.basis.shape
+            for term in terms:
+                factor, scale = term.weight(self.values), term.likelihood.scale
+                for matrix, target, group, count in term.pieces(self.values):
+                    weight = self._weight(factor, scale, number, group)
+                    yield Term(matrix, target, weight._replace(rank=count * dimension // entries))
 
     def _describe(self, values: Values) -> Posterior:
-        terms = []
-        for term in self.observed:
-            weight = self._weight(term.weight(values), term.likelihood.scale)
-            rows = term.rows(values)
-            count = len(term.target(values)) - term.weightless(values)
-            terms.append(Term(*rows, weight._replace(observations=count)))
-        terms += self._prior_terms()
+        terms = [*self._data_terms(), *self._prior_terms(), *self._joined_terms()]
         if not terms:
             raise self.improper()
         if self._anchor is not None:
             first = terms[0].weight
             terms.append(Term(*self._anchor, Weight(first.factor, first.precision)))
-        matrices, targets, weights = zip(*terms, strict=True)
+        penalties = []
         for number, unknown in enumerate(self.block.unknowns):
             if unknown.prior.region.penalties:
-                strength = positive(
-                    values, unknown.strength, f"The penalty's strength for {unknown.rv.name!r}"
-                )
-                weights += (self._weight(strength[0], unknown.strength, number),)
+                what = f"The penalty's strength for {unknown.rv.name!r}"
+                strength = positive(values, unknown.strength, what)[0]
+                penalties.append(self._weight(strength, unknown.strength, number))
+        hyperpriors = tuple(p for each in self.block.precisions for p in each.hyperpriors(values))
+        used = {weight.precision for weight in [*(term.weight for term in terms), *penalties]}
+        # A precision is read back from a term, so one whose group has no data gets an empty one.
+        for number in sorted(set(range(len(hyperpriors))) - used):
+            terms.append(Term(self._null, np.zeros(1), Weight(1.0, number)))
+        matrices, targets, weights = zip(*terms, strict=True)
         known = self._problem.matrices if self._problem else ()
-        if self._problem is None or list(map(id, matrices)) != list(map(id, known)):
+        same = self._problem is not None and self._problem.region is self._region
+        if self._problem is None or not same or list(map(id, matrices)) != list(map(id, known)):
             self._problem = Problem(
-                matrices, self._region, tuple(prior.shape for prior in self._priors)
+                matrices, self._region, tuple(prior.shape for prior in self.priors)
             )
         if self.block.is_balanced and self._balance[0] is not self._problem:
-            members = np.concatenate([[p.balanced] * p.region.size for p in self._priors])
-            is_prior = np.array([term.weight.prior is not None for term in terms])
+            members = np.concatenate([[p.balanced] * p.region.size for p in self.priors])
+            is_prior = np.array([weight.prior is not None for weight in weights])
             balance = Balance.of(self._region, members, list(matrices), is_prior)
             self._balance = self._problem, balance
         if not np.array_equal(stacked := np.concatenate(targets), self._targets):
             self._targets = stacked
-        hyperpriors = tuple(each.hyperprior(values) for each in self.block.precisions)
         return Posterior(
-            self._problem, self._targets, weights, hyperpriors, self._priors, self._balance[1]
+            self._problem,
+            self._targets,
+            (*weights, *penalties),
+            hyperpriors,
+            self.priors,
+            self._balance[1],
         )
 
     def improper(self) -> ModelError:
         """The refusal of a posterior that is flat in some direction."""
+        flat = " Or give a Flat variable a Normal prior." * bool(self.block.joined)
         return ModelError(
-            f"The posterior of {names(self._columns)} is improper: there is a direction of x that "
+            f"The posterior of {names(self.columns)} is improper: there is a direction of x that "
             "neither the data, the Gaussian prior nor an equality determines; inequalities do not "
             "settle it. Use a positive `tau` and a structure of full rank, such as "
-            "difference(..., boundary='zero'), or fix it with Box or Polyhedron."
+            f"difference(..., boundary='zero'), or fix it with Box or Polyhedron.{flat}"
         )
+
+
+def _by_group(matrix: Matrix, groups: Indices | None) -> list[tuple[int, Indices | None, Matrix]]:
+    """Each group, the rows that are in it, and their matrix."""
+    if groups is None or len(groups) == 1:
+        return [(0 if groups is None else int(groups[0]), None, matrix)]
+    members = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
+    return [(group, rows, matrix[rows]) for group, rows in members.items()]

@@ -1,23 +1,35 @@
-"""Find the role of each variable in a model, or refuse the model. Nothing here is numerical."""
+"""Find the role of each variable in a model, or refuse the model, from its graph's structure."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import pymc as pm
-from pymc.distributions.distribution import PartialObservedRV
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph.basic import Variable
-from pytensor.tensor.type import TensorType
 
 from pymc_projected.declare.distribution import ProjectedGaussianRV, projected_variables
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.affine import AffineMap
-from pymc_projected.graphs.graph import Graph, is_random, op_name
-from pymc_projected.graphs.powers import is_scalar, powers
-from pymc_projected.reading.hyperpriors import Precision, find_precisions
+from pymc_projected.graphs.graph import Graph, names
+from pymc_projected.graphs.powers import Dependence, is_scalar, is_zero, powers, scalings
+from pymc_projected.operators.algebra import spans
+from pymc_projected.reading import gaussians
+from pymc_projected.reading.gaussians import Factor, Joined
+from pymc_projected.reading.hyperpriors import MOST_GROUPS, Precision, find_precisions
 from pymc_projected.reading.likelihood import Likelihood
+from pymc_projected.reading.observed import read_likelihood, split_parameters, whole_name
 from pymc_projected.sampler.prior import Prior
+
+PENALTY_REMEDY = (
+    "With mu=0, either set tau=0 and make the strength unknown, or make the strength proportional "
+    "to one variable d and tau to d**2. Otherwise fix both."
+)
+
+Users = dict[Variable, frozenset[Variable]]
+"""The free variables that each variable and each potential of a model depends on."""
 
 
 class Unknown(NamedTuple):
@@ -28,16 +40,18 @@ class Unknown(NamedTuple):
     mu: Variable
     tau: Variable
     strength: Variable
+    limits: Variable | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Unknowns that are drawn together, with their likelihoods and precisions.
+    """Variables that are drawn together. x is the ``unknowns``, and then the ``joined``.
 
     ``owners`` maps each scale (a sigma, covariance, tau or strength) to its precision.
     """
 
     unknowns: list[Unknown]
+    joined: list[Joined]
     likelihoods: list[Likelihood]
     precisions: list[Precision]
     owners: dict[Variable, Precision]
@@ -46,72 +60,99 @@ class Block:
     def variables(self) -> list[Variable]:
         """The free variables that the block draws."""
         missing = [each.missing for each in self.likelihoods if each.missing is not None]
-        return [*(p.rv for p in self.precisions), *(u.rv for u in self.unknowns), *missing]
+        return [*(each.rv for each in (*self.precisions, *self.unknowns, *self.joined)), *missing]
 
-    @property
+    @cached_property
     def is_balanced(self) -> bool:
         """Whether any of its unknowns is."""
         return any(unknown.prior.balanced for unknown in self.unknowns)
 
-    def owner(self, scale: Variable) -> int | None:
-        """The number of the precision in a scale, if there is one."""
-        return self.precisions.index(self.owners[scale]) if scale in self.owners else None
+    @cached_property
+    def places(self) -> dict[Precision, slice]:
+        """Where each variable's entries are among the block's precisions."""
+        parts = spans(each.size for each in self.precisions)
+        return dict(zip(self.precisions, parts, strict=True))
 
+    def variable_of(self, number: int) -> Variable:
+        """The variable that a precision is an entry of."""
+        return next(each.rv for each, place in self.places.items() if number < place.stop)
 
-def names(variables: Iterable[Variable]) -> str:
-    """Variables, as a message lists them."""
-    return ", ".join(sorted(repr(var.name) for var in variables))
+    def givens(self, graph: Graph) -> frozenset[Variable]:
+        """The variables in the likelihoods' means that other samplers draw."""
+        means = (each.mean.mean for each in self.likelihoods)
+        return graph.parents(*means) - set(self.variables)
 
 
 def read_model(
     model: pm.Model, graph: Graph, wanted: Collection[Variable] | None = None
 ) -> list[Block]:
-    """Split the model into blocks. Only ``wanted`` Gamma variables get the conjugate step."""
+    """Split the model into blocks. Only ``wanted`` variables join x, or are drawn as precisions."""
+    unknowns = _read_unknowns(model, graph)
+    # A dict, because PyMC 5's posterior predictive repeats the observed variables in its list.
+    users = {rv: graph.parents(*rv.owner.inputs) for rv in model.basic_RVs}
+    users |= {potential: graph.parents(potential) for potential in model.potentials}
+    xs = frozenset(unknown.rv for unknown in unknowns)
+    free = [rv for rv in model.free_RVs if wanted is None or rv in wanted]
+    priors = _joining(model, graph, users, xs, free)
+    solved = xs | set(priors)
+    members = [rv for rv, parents in users.items() if parents & solved and rv not in priors]
+    likelihoods = _read_likelihoods(model, graph, users, members, solved)
+
+    elsewhere = frozenset().union(*(users[f] for f in users if f not in {*solved, *members}))
+    candidates = [rv for rv in free if rv not in elsewhere | solved]
+    means = [each.mean for each in likelihoods]
+    means += [AffineMap(graph, f.mean, solved, rv.name) for rv in priors for f in priors[rv]]
+    spreads = _non_centred(graph, means, priors, candidates)
+    while True:
+        terms = {rv: _terms(graph, rv, priors[rv], solved, spreads.get(rv)) for rv in priors}
+        excused = {scale for scale, _ in spreads.values()}
+        in_means = graph.parents(*(each.mean for each in means)) - excused
+        scales = _scales(unknowns, likelihoods + [t for each in terms.values() for t in each])
+        owners = find_precisions(model, graph, [c for c in candidates if c not in in_means], scales)
+        drawn = {each.rv: each for each in owners.values()}
+        if excused <= drawn.keys():
+            break
+        spreads = {rv: spread for rv, spread in spreads.items() if spread[0] in drawn}
+    for unknown in unknowns:
+        _check_weights(graph, unknown, owners)
+
+    joined, settled = [], {u.rv for u in unknowns if not u.prior.unrestrained.shape[1]}
+    for rv, factors in priors.items():
+        above = graph.parents(*(factor.mean for factor in factors)) & solved
+        if above <= settled and gaussians.is_proper(rv):
+            settled.add(rv)
+        scaled_by = drawn[spreads[rv][0]] if rv in spreads else None
+        joined.append(gaussians.join(rv, terms[rv], rv in settled, scaled_by))
+    return _split(graph, unknowns, joined, likelihoods, owners)
+
+
+def conjugate_variables(model: pm.Model) -> set[Variable]:
+    """x, missing data and scalar conjugate precisions: all that version 0.1 drew itself."""
+    others = [rv for rv in model.free_RVs if gaussians.factors_of(model, rv) is None]
+    blocks = read_model(model, Graph(model.basic_RVs), others)
+    rest = {p.rv for b in blocks for p in b.precisions if not (p.conjugate and is_scalar(p.rv))}
+    return {rv for block in blocks for rv in block.variables} - rest
+
+
+def _read_unknowns(model: pm.Model, graph: Graph) -> list[Unknown]:
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, ProjectedGaussianRV):
             raise ModelError(
                 f"The ProjectedGaussian {rv.name!r} is observed. Observe it through pm.Normal."
             )
-    unknowns = [_read_unknown(model, graph, rv) for rv in projected_variables(model)]
-    if not unknowns:
+    if not (variables := projected_variables(model)):
         raise ModelError(
             "The model has no ProjectedGaussian variable, so PolyhedralConeGibbs has nothing to "
             "sample. Declare x with pymc_projected.ProjectedGaussian."
         )
-    xs = frozenset(unknown.rv for unknown in unknowns)
-    factors = {rv: graph.parents(*rv.owner.inputs) for rv in model.basic_RVs}
     for potential in model.potentials:
-        factors[potential] = graph.parents(potential)
-        if used := factors[potential] & xs:
+        if used := graph.parents(potential) & set(variables):
             raise ModelError(
                 f"The Potential {potential.name!r} depends on {names(used)}, so the posterior is "
                 "not a projected Gaussian. Express it as a `constraint`, a `penalty` or a Normal "
                 "likelihood."
             )
-    # Not from the model's list, in which PyMC 5's posterior predictive repeats the observed ones.
-    members = [rv for rv, parents in factors.items() if parents & xs]
-    likelihoods = [each for rv in members if (each := _read_likelihood(model, graph, rv, xs))]
-    imputed = {each.missing for each in likelihoods} - {None}
-    for factor, parents in factors.items():
-        if used := parents & imputed:
-            raise ModelError(
-                f"{factor.name!r} depends on the missing data {names(used)}, so they cannot be "
-                "left out of the solve. Fill them in, or drop those rows."
-            )
-    elsewhere = frozenset().union(
-        *(p for f, p in factors.items() if f not in xs and f not in members)
-    )
-    elsewhere |= graph.parents(*(each.mean.mean for each in likelihoods))
-    candidates = [
-        rv for rv in model.free_RVs if rv not in elsewhere and (wanted is None or rv in wanted)
-    ]
-    owners = find_precisions(model, graph, candidates, _scales(unknowns, likelihoods))
-    return _split(graph, unknowns, likelihoods, owners)
-
-
-def _inner(rv: Variable) -> Variable:
-    """The whole variable, of which ``rv`` may be the observed or the missing part."""
-    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+    return [_read_unknown(model, graph, rv) for rv in variables]
 
 
 def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
@@ -124,11 +165,6 @@ def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
         )
     if used := graph.parents(unknown.mu):
         raise ModelError(f"`mu` of {rv.name!r} depends on {names(used)}. It must be fixed.")
-    if not all(map(is_scalar, tau)):
-        raise ModelError(
-            f"The entries of `tau` of {rv.name!r} vary with {names(graph.parents(unknown.tau))} "
-            "separately, which changes the structure. Use a scalar variable times a fixed vector."
-        )
     if (tau or strength) and op.prior.region.curves:
         raise ModelError(
             f"{rv.name!r} has a curved constraint and an unknown prior scale, "
@@ -144,61 +180,105 @@ def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
     return unknown
 
 
-PENALTY_REMEDY = (
-    "With mu=0, either set tau=0 and make the strength unknown, or make the strength proportional "
-    "to one variable d and tau to d**2. Otherwise fix both."
-)
+def _check_weights(graph: Graph, unknown: Unknown, owners: dict[Variable, Precision]) -> None:
+    """`logp` holds for one scale alone, so no other sampler may draw the precisions of groups."""
+    region, owner = unknown.prior.region, owners.get(unknown.tau)
+    by_group = owner is not None and region.is_box and not region.penalties
+    quantities = powers(graph, unknown.tau, owner.rv if owner and by_group else None)
+    if not all(is_scalar(q) or (owner and by_group and q is owner.rv) for q in quantities):
+        raise ModelError(
+            f"The entries of `tau` of {unknown.rv.name!r} vary with "
+            f"{names(graph.parents(unknown.tau))} separately, which changes the structure. Use a "
+            f"scalar variable times a fixed vector. Within bounds alone, up to {MOST_GROUPS} "
+            "precisions by group work too, if they have no other use and no step of their own."
+        )
 
 
-def _read_likelihood(
-    model: pm.Model, graph: Graph, rv: Variable, xs: frozenset[Variable]
-) -> Likelihood | None:
-    node = _inner(rv).owner
-    used, observed = names(graph.parents(*node.inputs) & xs), rv in model.observed_RVs
-    # PyMC splits a variable with missing data into two, and only their names tell of it.
-    name = rv.name.removesuffix("_observed" if observed else "_unobserved")
-    was_split = all(
-        f"{name}{suffix}" in model.named_vars for suffix in ("", "_observed", "_unobserved")
-    )
-    name = name if was_split else rv.name
-    if not observed and not was_split:
-        raise ModelError(
-            f"The prior of {name!r} depends on {used}. Only observed Normal and MvNormal variables "
-            "may. Integrate it out, or compute it afterwards with pm.sample_posterior_predictive."
+def _joining(
+    model: pm.Model, graph: Graph, users: Users, xs: frozenset[Variable], free: list[Variable]
+) -> dict[Variable, list[Factor]]:
+    """The priors of the Gaussian variables that are drawn with x."""
+    priors, means, barred = {}, [], set[Variable]()
+    needed = frozenset().union(*users.values())
+    for rv, parents in users.items():
+        holds_data = rv in model.observed_RVs or (rv in model.free_RVs and whole_name(model, rv))
+        if holds_data and rv not in needed and (parameters := split_parameters(rv)):
+            means.append(parameters[0])
+            barred |= graph.parents(*parameters[1])
+        elif not holds_data and rv in free and (own := gaussians.factors_of(model, rv)) is not None:
+            priors[rv] = own
+            barred |= graph.parents(*(factor.scale for factor in own))
+            if graph.parents(*(factor.scale for factor in own)) & xs:
+                barred.add(rv)
+        else:
+            barred |= parents
+    return {rv: priors[rv] for rv in gaussians.choose(graph, xs, priors, means, barred)}
+
+
+def _read_likelihoods(
+    model: pm.Model,
+    graph: Graph,
+    users: Users,
+    members: list[Variable],
+    solved: frozenset[Variable],
+) -> list[Likelihood]:
+    likelihoods = [each for rv in members if (each := read_likelihood(model, graph, rv, solved))]
+    imputed = {each.missing for each in likelihoods} - {None}
+    for user, parents in users.items():
+        if used := parents & imputed:
+            raise ModelError(
+                f"{user.name!r} depends on the missing data {names(used)}, so they cannot be "
+                "left out of the solve. Fill them in, or drop those rows."
+            )
+    return likelihoods
+
+
+def _non_centred(
+    graph: Graph,
+    means: list[AffineMap],
+    priors: dict[Variable, list[Factor]],
+    candidates: list[Variable],
+) -> dict[Variable, tuple[Variable, Dependence]]:
+    """For each standardised variable, the scalar that multiplies it in every mean, and how.
+
+    Their product is drawn, with the scalar in its prior, so that the matrices stay fixed.
+    """
+    standard = {
+        rv
+        for rv, factors in priors.items()
+        if factors and all(is_zero(graph, f.mean) and not graph.parents(f.scale) for f in factors)
+    }
+    standard = {rv for rv in standard if gaussians.is_proper(rv)}
+    found: dict[Variable, tuple[Variable, Dependence]] = {}
+    for scale in filter(is_scalar, candidates):
+        links = scalings(graph, means, scale)
+        if links and all(rv in standard and rv not in found for rv in links):
+            found |= {rv: (scale, link) for rv, link in links.items() if rv is not None}
+    return found
+
+
+def _terms(
+    graph: Graph,
+    rv: Variable,
+    factors: list[Factor],
+    solved: frozenset[Variable],
+    spread: tuple[Variable, Dependence] | None,
+) -> list[Likelihood]:
+    terms = []
+    for value, mean, scale, multivariate in factors:
+        if spread is not None:
+            scalar, (power, exponential) = spread[0].squeeze(), spread[1].raised(1 + multivariate)
+            scale = scale * (pt.exp(power * scalar) if exponential else scalar**power)
+        residual = AffineMap(graph, mean - value, solved, rv.name)
+        terms.append(
+            Likelihood(rv.name, residual, scale, multivariate, pt.zeros_like(residual.mean))
         )
-    if not isinstance(node.op, pm.Normal | pm.MvNormal):
-        kind = getattr(node.op, "_print_name", [type(node.op).__name__])[0]
-        if not isinstance(rv.type, TensorType):
-            kind = "from pymc.dims, which is not read"
-        elif not is_random(rv) and not hasattr(node.op, "_print_name"):
-            kind = f"no plain distribution (it comes from {op_name(node)})"
-        raise ModelError(
-            f"The likelihood {name!r} is {kind}, and depends on {used}. PolyhedralConeGibbs needs "
-            "Gaussian noise: use pm.Normal or pm.MvNormal, after transforming the data if need be."
-        )
-    mean, scale = node.op.dist_params(node)
-    if noisy := graph.parents(scale) & xs:
-        raise ModelError(
-            f"The noise of {name!r} depends on {names(noisy)}, so the posterior is not Gaussian. "
-            "Compute the weights from the data instead."
-        )
-    parts: dict[str, Any] = {"data": model.rvs_to_values[rv]} if observed else {"missing": rv}
-    if node is not rv.owner:
-        if not observed:
-            return None
-        parts |= {"missing": rv.owner.outputs[1], "mask": rv.owner.inputs[1]}
-    elif was_split:
-        parts["whole"] = model[name]
-    if "missing" in parts and model.rvs_to_transforms.get(parts["missing"]) is not None:
-        raise ModelError(f"The missing data of {name!r} have a transform. Remove it.")
-    return Likelihood(
-        name, AffineMap(graph, mean, xs, name), scale, isinstance(node.op, pm.MvNormal), **parts
-    )
+    return terms
 
 
 def _scales(unknowns: list[Unknown], likelihoods: list[Likelihood]) -> list[tuple[Variable, int]]:
     """Each scale, with the power of it that is a weight. Beside a Gaussian, a strength is none."""
-    scales = [(each.scale, -1 if each.multivariate else -2) for each in likelihoods]
+    scales = [(each.scale, each.exponent) for each in likelihoods]
     for unknown in unknowns:
         scales += [(unknown.tau, 1), (unknown.strength, int(unknown.prior.structure is None))]
     return scales
@@ -207,15 +287,17 @@ def _scales(unknowns: list[Unknown], likelihoods: list[Likelihood]) -> list[tupl
 def _split(
     graph: Graph,
     unknowns: list[Unknown],
+    joined: list[Joined],
     likelihoods: list[Likelihood],
     owners: dict[Variable, Precision],
 ) -> list[Block]:
     def links(*scales: Variable) -> set[Variable]:
         return {owners[scale].rv for scale in scales if scale in owners}
 
-    xs = {unknown.rv for unknown in unknowns}
+    xs = {each.rv for each in (*unknowns, *joined)}
     edges = [{unknown.rv} | links(unknown.tau, unknown.strength) for unknown in unknowns]
-    edges += [set(graph.parents(each.mean.mean) & xs) | links(each.scale) for each in likelihoods]
+    for term in likelihoods + [term for each in joined for term in each.terms]:
+        edges.append(set(graph.parents(term.mean.mean) & xs) | links(term.scale))
     groups: list[set[Variable]] = []
     for edge in edges:
         groups = [g for g in groups if not g & edge] + [
@@ -224,6 +306,7 @@ def _split(
     blocks = [
         Block(
             [unknown for unknown in unknowns if unknown.rv in group],
+            [each for each in joined if each.rv in group],
             [each for each in likelihoods if graph.parents(each.mean.mean) & group & xs],
             [each for each in dict.fromkeys(owners.values()) if each.rv in group],
             owners,

@@ -45,9 +45,8 @@ class Draws:
                 f"{dict(array.sizes)}."
             )
         dims = tuple(dim for dim in array.dims if dim not in _SAMPLE_DIMS)
-        constants = groups.get("constant_data", xr.Dataset())
-        lower = _bound(recorded_bound(constants, name, "lower"), -np.inf, array, dims)
-        upper = _bound(recorded_bound(constants, name, "upper"), np.inf, array, dims)
+        lower = _bound(recorded_bound(groups, name, "lower"), -np.inf, array, dims)
+        upper = _bound(recorded_bound(groups, name, "upper"), np.inf, array, dims)
         return cls(array, dims, lower, upper)
 
     @property
@@ -107,9 +106,11 @@ class Draws:
         return tuple(sizes.get(dim, 1) for dim in self.dims)
 
 
-def recorded_bound(constants: xr.Dataset, name: str, side: str) -> xr.DataArray | None:
+def recorded_bound(groups: Mapping[str, xr.Dataset], name: str, side: str) -> xr.DataArray | None:
     """A bound as PyMC copies it from the model, or else as sampling has stored it."""
-    return constants.get(f"{name}_{side}_bound__", constants.get(f"{name}_{side}_bound"))
+    key, places = f"{name}_{side}_bound", ("constant_data", "sample_stats")
+    options = (groups[g].get(k) for g in places if g in groups for k in (f"{key}__", key))
+    return next((found for found in options if found is not None), None)
 
 
 def finished(groups: Mapping[str, xr.Dataset]) -> dict[str, slice]:

@@ -1,5 +1,6 @@
 """Whether a run can be trusted, and what to do if not."""
 
+import json
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from pymc_projected.checks import Array, Mask
 from pymc_projected.compat import merge_statistics, to_groups
 from pymc_projected.reports import mixing, sums
 from pymc_projected.reports.draws import Draws, finished, recorded_bound
+from pymc_projected.results import GIVENS
 
 _ENOUGH = 100
 _FEWEST_DRAWS = 8
@@ -49,6 +51,7 @@ class Diagnosis:
     stuck: tuple[str, ...] = ()
     totals: Mapping[str, sums.Total] = field(default_factory=dict)
     noise_ratio: float | None = None
+    givens: tuple[str, ...] = ()
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -126,6 +129,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     chains, length = chosen.counts
     if length < _FEWEST_DRAWS:
         raise ValueError(f"A diagnosis needs {_FEWEST_DRAWS} draws in each chain, got {length}.")
+    givens = tuple(json.loads(groups.get("sample_stats", xr.Dataset()).attrs.get(GIVENS, "[]")))
     groups["sample_stats"] = merge_statistics(groups.get("sample_stats", xr.Dataset()))
     found = {name: Draws.find(groups, name) for name in names}
     stats = groups["sample_stats"].isel(finished(groups), missing_dims="ignore")
@@ -140,8 +144,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     error = float(stats["solver_error"].values.max()) if "solver_error" in stats else None
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     # Only a projected variable, which has recorded bounds, may rest on one value.
-    constants = groups.get("constant_data", xr.Dataset())
-    projected = {name for name in names if recorded_bound(constants, name, "lower") is not None}
+    projected = {name for name in names if recorded_bound(groups, name, "lower") is not None}
     stuck = tuple(
         name
         for name, mixed in variables.items()
@@ -159,7 +162,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     }
     ratio = float(np.median(stats["noise_ratio"])) if "noise_ratio" in stats else None
     return Diagnosis(
-        chains, length, variables, unconverged, error, divergences, stuck, totals, ratio
+        chains, length, variables, unconverged, error, divergences, stuck, totals, ratio, givens
     )
 
 
@@ -246,6 +249,14 @@ def _advise(report: Diagnosis) -> Iterator[str]:
             "`tol`. Raise `max_iter` or leave it out, use solver='auto', or strengthen the prior."
         )
     yield from sums.advise(report.totals, report.noise_ratio)
+    poor = {name for name, found in report.variables.items() if found.slow or found.disagrees}
+    if names := ", ".join(name for name in report.givens if name in poor):
+        yield (
+            f"{names} mixes poorly because it is a parameter of the mean, drawn in turn with x: "
+            "each can make up for a change in the other, so neither moves far. Fix it, narrow its "
+            "prior, or run a few fixed values and compare. A Normal that enters linearly is drawn "
+            "with x, and mixes well."
+        )
     if names := having("disagrees"):
         parts = "The chains" if report.chains > 1 else "The two halves of the chain"
         yield f"{parts} disagree on {names}. Raise `tune` and `draws`, and look at the traces."

@@ -2,26 +2,26 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_projected.checks import as_count
 from pymc_projected.compat import from_groups
-from pymc_projected.constraints.labels import axes_of
-from pymc_projected.declare.coords import layout_of
 from pymc_projected.declare.distribution import projected_variables
-from pymc_projected.declare.sources import guard_of
-from pymc_projected.errors import ApproximationWarning, ModelError, PriorScaleWarning
+from pymc_projected.errors import ApproximationWarning, PriorScaleWarning
+from pymc_projected.graphs.graph import Graph, Values
 from pymc_projected.machine import check_memory
 from pymc_projected.results import RUN_DIMS, warn_unconverged, with_bounds
+from pymc_projected.runs.batch_data import read_data
 from pymc_projected.runs.labels import blank, data_groups, labelled
 from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
 from pymc_projected.sampler.randomness import Key
+from pymc_projected.stepping.annotations import with_givens
 
 _TASKS = 100
 _SETS_IN_A_TASK = 1000
@@ -53,8 +53,9 @@ def sample_batch(
     Parameters
     ----------
     data : dict
-        Maps the name of a ``pm.Data`` to its values, with one more axis in front. An xarray
-        object's ``batch`` dimension may be anywhere, and keeps its labels.
+        Maps the name of a ``pm.Data`` to its values, with one more axis in front. That axis
+        keeps its labels from pandas or xarray, and may be anywhere if it is named. NaN in observed
+        data is a missing value, and is left out of that data set's fit.
     draws, tune, chains : int
         For each data set, as in ``pm.sample``.
     random_seed : int
@@ -92,11 +93,11 @@ def sample_batch(
         as_count(chains, "chains"),
     )
     check_executor(executor)
-    arrays, labels = _read_data(model, data)
+    arrays, labels = read_data(model, data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PriorScaleWarning)  # the model's own data are a placeholder
         runner = Runner(model, step, tune)
-    template, count = runner.template, len(labels)
+    template, count = runner.template, labels.sizes["batch"]
     each = (
         chains
         * draws
@@ -137,62 +138,6 @@ def sample_batch(
     return _assemble(model, whole, arrays, labels, reasons)
 
 
-def _read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, Any]:
-    options = [name for name, var in model.named_vars.items() if isinstance(var, SharedVariable)]
-    if not isinstance(data, Mapping) or not data:
-        raise ValueError(f"`data` must map names of the model's pm.Data, {options}, to arrays.")
-    if "batch" in model.coords or "batch" in model.named_vars:
-        raise ValueError("The model uses the name 'batch', which the result needs. Rename it.")
-    arrays, labels = {}, None
-    for name, values in data.items():
-        if name not in options:
-            raise ValueError(f"`data` names {name!r}, but the model's pm.Data are {options}.")
-        if isinstance(values, xr.DataArray) and "batch" in values.dims:
-            own = [dim for dim in model.named_vars_to_dims.get(name, ()) if dim in values.dims]
-            values = values.transpose("batch", *own, ...)
-            expected: dict[Any, Any] = {"batch": labels} | {dim: model.coords[dim] for dim in own}
-            for dim, index in values.indexes.items():
-                if expected.get(dim) is not None and list(index) != list(expected[dim]):
-                    raise ValueError(
-                        f"The {dim!r} labels of `data[{name!r}]` differ from those of the model "
-                        "or of another array. Put them in the same order, with .sel()."
-                    )
-            labels = values.indexes.get("batch", labels)
-        dims = model.named_vars_to_dims.get(name, ())
-        if dims and len(axes_of(values)) == len(dims) + 1:
-            values = layout_of(model, ("batch", *dims)).array(values, f"data[{name!r}]")
-        for rv in projected_variables(model):
-            if (guard := guard_of(rv)) is not None and name in guard.names:
-                raise ModelError(
-                    f"The shape or the structure of {rv.name!r} comes from {name!r}, and cannot "
-                    "differ between data sets. Make one batch for each, or vary `tau`."
-                )
-        current = model.named_vars[name].get_value(borrow=True)
-        array = (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-        )
-        if not array.ndim or not len(array) or array.shape[1:] != current.shape:
-            raise ValueError(
-                f"`data[{name!r}]` has shape {array.shape}, but the model's has shape "
-                f"{current.shape}. Give the same shape, after a first axis of data sets."
-            )
-        wraps = (
-            current.dtype.kind in "iu"
-            and array.dtype.kind in "iu"
-            and (array.astype(current.dtype) != array).any()
-        )
-        if wraps or not np.can_cast(array.dtype, current.dtype, "same_kind"):
-            raise ValueError(
-                f"`data[{name!r}]` holds {array.dtype}, but the model's holds {current.dtype}. "
-                "Declare the pm.Data with values of the same type."
-            )
-        arrays[name] = array.astype(current.dtype, copy=False)
-    lengths = {name: len(array) for name, array in arrays.items()}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"Each array in `data` needs the same number of data sets, got {lengths}.")
-    return arrays, np.arange(max(lengths.values())) if labels is None else labels
-
-
 def _blank(template: Piece, *leading: int) -> Piece:
     return Piece(
         *(
@@ -217,7 +162,9 @@ def _sample_part(
 ) -> _Outcome:
     count = len(next(iter(data.values())))
     outcome = _Outcome(_blank(runner.template, count, chains, draws), {}, {})
-    only_observations = runner.only_observes(data)
+    # Gaps change the matrices, for their own data set and for the next one that a worker takes.
+    gaps = any(np.isnan(array).any() for array in data.values())
+    only_observations = runner.only_observes(data) and not (gaps or runner.sampler.has_gaps)
     for place in range(count):
         index, pieces = first + place, []
         try:
@@ -259,6 +206,26 @@ def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
     warn_unconverged(converged[reasons == ""], stacklevel=4)
 
 
+def _bounds(model: pm.Model, groups: dict[str, xr.Dataset], data: Arrays) -> dict[str, Any]:
+    """The bounds that differ between data sets. Those of a data set that failed are NaN."""
+    found = {}
+    for rv in projected_variables(model):
+        sources = [var for var in Graph().sources(*rv.owner.inputs[5:]) if var.name in data]
+        if not sources:
+            continue
+        like, values = groups["posterior"][rv.name].isel(chain=0, draw=0, drop=True), Values()
+        sides = np.full((2, *like.shape), np.nan)
+        for index in range(len(like)):
+            for var in sources:
+                values[var] = data[var.name][index]
+            with suppress(ValueError):
+                region = rv.owner.op.prior.at(values[rv.owner.inputs[5]]).region
+                sides[:, index] = np.reshape([region.lower, region.upper], (2, *like.shape[1:]))
+        for side, bounds in zip(("lower", "upper"), sides, strict=True):
+            found[f"{rv.name}_{side}_bound"] = like.copy(data=bounds)
+    return found
+
+
 def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons: Any) -> Any:
     groups = {
         name: labelled(model, arrays, RUN_DIMS).transpose("chain", "draw", ...)
@@ -273,11 +240,8 @@ def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons:
     groups["observed_data"] = groups["observed_data"].drop_vars(computed, errors="ignore")
     for name, arrays in (("observed_data", direct), ("constant_data", data)):
         groups[name] = groups[name].assign(labelled(model, arrays, ("batch",)))
-    groups["constant_data"] = with_bounds(groups, model)
+    groups["constant_data"] = with_bounds(groups, model).assign(_bounds(model, groups, data))
+    groups["sample_stats"] = with_givens(groups["sample_stats"], model)
     return from_groups(
-        {
-            n: g.assign_coords(batch=labels) if "batch" in g.dims else g
-            for n, g in groups.items()
-            if g
-        }
+        {n: g.assign_coords(labels) if "batch" in g.dims else g for n, g in groups.items() if g}
     )

@@ -1,14 +1,15 @@
 """Drive a model's step methods without ``pm.sample``, in pieces that can be saved and resumed."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import as_count
-from pymc_projected.compat import Point, begin_chain
+from pymc_projected.compat import Point, begin_chain, shape_of
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.graph import Graph
 from pymc_projected.sampler.randomness import Key
@@ -31,10 +32,13 @@ class Piece(NamedTuple):
 class Runner:
     """One chain at a time. ``iteration`` counts from the start of tuning."""
 
-    def __init__(self, model: pm.Model, step: Any, tune: int) -> None:
+    def __init__(
+        self, model: pm.Model, step: Any, tune: int, reserved: Collection[Variable] = ()
+    ) -> None:
+        """The ``reserved`` variables are left to PyMC's samplers."""
         self.model, self.tune = model, tune
         self.initial: Point = model.initial_point(random_seed=0)
-        self.steps = steps_for(model, step, self.initial)
+        self.steps = steps_for(model, step, self.initial, reserved)
         ours = [each for each in self.steps if isinstance(each, PolyhedralConeGibbs)]
         if len(ours) != 1:
             raise ModelError(
@@ -42,7 +46,6 @@ class Runner:
                 "Declare x with ProjectedGaussian, and leave `step` or its `vars` out."
             )
         self.sampler: ModelSampler = ours[0].sampler
-        self.sampler.refresh()
         self._ours = ours[0]
         self.others = [each for each in self.steps if each is not self._ours]
         self._fresh = [other.sampling_state for other in self.others]
@@ -65,7 +68,7 @@ class Runner:
     def template(self) -> Piece:
         """A piece of no draws, for its names, shapes and types."""
         if self.is_plain:
-            values = [np.zeros(rv.type.shape, rv.dtype) for rv in self.variables]
+            values = [np.zeros(shape_of(rv), rv.dtype) for rv in self.variables]
         else:
             values = self.record(self.initial)
         pairs = zip(self.variables, values, strict=True)

@@ -32,6 +32,7 @@ class Bookmark(NamedTuple):
     key: Key
     x: Array
     draws: int
+    precisions: Array | None = None
 
 
 class Chain:
@@ -40,9 +41,16 @@ class Chain:
     state: State
 
     def __init__(
-        self, options: Options, key: Key, x: Array, index: int = 0, solver: Solver | None = None
+        self,
+        options: Options,
+        key: Key,
+        x: Array,
+        index: int = 0,
+        precisions: Array | None = None,
+        solver: Solver | None = None,
     ) -> None:
         self.options, self.key, self.index, self.solver = options, key, index, solver
+        self.precisions = precisions
         self._schedule: Conditionals | None = None
         self.move_to(x)
 
@@ -53,7 +61,7 @@ class Chain:
     @property
     def bookmark(self) -> Bookmark:
         """The arguments that resume the chain from here."""
-        return Bookmark(self.key, self.x, self.index)
+        return Bookmark(self.key, self.x, self.index, self.precisions)
 
     def move_to(self, x: Array) -> None:
         """Continue from another point."""
@@ -66,10 +74,8 @@ class Chain:
         solver, schedule = self._adopt(posterior)
         found = solver.draw(schedule, self.index, self.state)
         self.state, self.x, self.index = found.state, found.state.x, self.index + 1
-        precisions, dimension = (
-            posterior.precisions_of(found.weights),
-            posterior.face_dim(self.state),
-        )
+        precisions = self.precisions = posterior.precisions_of(found.weights)
+        dimension = posterior.face_dim(self.state)
         return Draw(
             self.x, precisions, found.weights, dimension, found.iterations, found.error, found.pull
         )
@@ -89,6 +95,7 @@ class Chain:
             posterior.face_dim(State(found.x[i], found.active[i], found.misfits[i])) for i in firsts
         ]
         precisions = posterior.precisions_of(found.weights)
+        self.precisions = precisions[-1]
         statistics = np.array(dims)[which], found.iterations, found.error, 0 * found.error
         return Draw(found.x, precisions, found.weights, *statistics)
 

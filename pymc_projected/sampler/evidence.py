@@ -52,7 +52,7 @@ def fit_once(posterior: Posterior, solver: Solver, precisions: list[float], x: A
             states.append(solver.draw(batch, index, states[-1]).state)
         states = states[1:]
         changes = problem.apply(np.column_stack([state.x - found.state.x for state in states]))
-        products = sum(changes[:, i] * noise(i + 1) for i in range(probes)) / probes
+        products = np.einsum("ij,ji->i", changes, [noise(i + 1) for i in range(probes)]) / probes
         leverages = np.array([products[part].sum() for _, part in problem.terms])
         leverages = np.maximum(leverages * np.sqrt(weights[: len(leverages)]), 0) / _PROBE_SIZE**2
         if not problem.region.curves and leverages.any():
@@ -118,7 +118,10 @@ class Fitter:
             fit = fit_once(posterior, solver, np.exp(logs).tolist(), x)
             parts = list(zip(posterior.hyperpriors, *evidence_of(posterior, fit), strict=True))
             levels = np.array(
-                [[p.quantile(*rest, q) for q in (0.16, 0.5, 0.84)] for p, *rest in parts]
+                [
+                    [p.quantile(shape, rate, q) for q in (0.16, 0.5, 0.84)]
+                    for p, shape, rate in parts
+                ]
             )
             low, middle, high = np.log(levels).reshape(-1, 3).T
             # A face that flips back and forth would keep the full step from settling.

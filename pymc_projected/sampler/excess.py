@@ -27,7 +27,7 @@ def can_build_up(region: Region) -> bool:
     bounded = (np.isfinite(region.lower) | np.isfinite(region.upper)) & (
         region.lower < region.upper
     )
-    return region.is_box and not region.penalties and bounded.sum() >= _FEWEST_BOUNDS
+    return region.is_box and not region.penalties and int(bounded.sum()) >= _FEWEST_BOUNDS
 
 
 class Excess:
@@ -61,18 +61,22 @@ class Excess:
 def fitted_noise(posterior: Posterior, solver: Solver, pilot: Pilot) -> Array:
     """Each term's weight by the best fit's misfit, for a likelihood of unknown noise, and else 0.
 
-    A fit at too high a noise level is too smooth, so it is repeated at the level that it leaves.
+    A fit at too high a noise level is too smooth, so it is repeated at the level that it leaves,
+    with the priors' weights lowered as far as the evidence rule asks.
     """
     weights, x = pilot.weights, pilot.state.x
-    unknown = np.array(
-        [bool(w.observations and (w.precision is not None or w.learnt)) for w in posterior.weights]
-    )
+    unknown = np.array([w.precision is not None or w.learnt for w in posterior.weights])
+    noise = unknown & np.array([w.observations > 0 for w in posterior.weights])
+    priors = unknown & np.array([w.prior is not None for w in posterior.weights])
+    priors[len(posterior.problem.matrices) :] = False
     for _ in range(_REFITS):
         fit = fit_once(posterior.held_at(weights), solver, [], x)
         x, misfits = fit.state.x, fit.state.misfits
-        judged = unknown & (fit.counts >= _FEWEST_SPARE_DATA) & (misfits > 0)
-        found = np.where(judged, fit.counts / np.where(judged, misfits, 1), 0)
+        asked = fit.counts / np.where(misfits > 0, misfits, np.inf)
+        found = np.where(noise & (fit.counts >= _FEWEST_SPARE_DATA), asked, 0)
         if (found < 1.3 * weights).all():
             break
-        weights = np.maximum(weights, found)
+        weights = np.where(
+            priors, np.clip(asked, weights / 10, weights), np.maximum(weights, found)
+        )
     return found

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Indices, Mask
 from pymc_projected.operators.algebra import spans
 from pymc_projected.sampler.prior import Prior
 from pymc_projected.solvers.balance import Balance
@@ -28,7 +28,8 @@ class Weight(NamedTuple):
     """A term's weight: ``factor``, times the unknown ``precision`` if there is one.
 
     ``prior`` numbers the variable whose prior the term is, and is None for a likelihood,
-    which has ``observations``. ``learnt`` marks a factor that other samplers change.
+    which has ``observations``. A prior's rank depends on the face of x, or of those ``members``
+    of the variable, unless ``rank`` gives it. ``learnt`` marks a factor that other samplers change.
     """
 
     factor: float
@@ -36,6 +37,8 @@ class Weight(NamedTuple):
     prior: int | None = None
     learnt: bool = False
     observations: int = 0
+    rank: int | None = None
+    members: Indices | None = None
 
 
 class Evidence(NamedTuple):
@@ -92,7 +95,12 @@ class Posterior:
         weight = self.weights[term]
         if weight.prior is None:
             return weight.observations
-        return self.priors[weight.prior].faces.rank(active[self.places[weight.prior].active])
+        if weight.rank is not None:
+            return weight.rank
+        active = active[self.places[weight.prior].active]
+        if weight.members is not None:
+            return int(np.count_nonzero(~active[weight.members]))
+        return self.priors[weight.prior].faces.rank(active)
 
     def weights_at(self, precisions: list[float]) -> Array:
         """Each term's weight."""

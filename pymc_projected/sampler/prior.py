@@ -1,5 +1,6 @@
 """The parts of a projected Gaussian that are fixed when it is declared, and its forward draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -31,8 +32,13 @@ def central_point(region: Region) -> Array:
     """A feasible point near 0. One step onto a row or a sphere often spares a solver."""
     origin = np.zeros(region.size)
     point = np.clip(origin, region.lower, region.upper)
+    if (sums := region.sums) is not None and not point.any():
+        point = region.G.T @ (sums.totals / sums.sizes)
     residual = region.G @ point - region.h
-    if (broken := np.flatnonzero(np.where(region.equal, residual != 0, residual > 0))).size:
+    if (
+        sums is None
+        and (broken := np.flatnonzero(np.where(region.equal, residual != 0, residual > 0))).size
+    ):
         normal = region.G[broken[:1]].toarray()[0]
         point = point - normal * (residual[broken[0]] / (normal @ normal))
     for part, curve in region.curves:
@@ -49,10 +55,24 @@ class Prior:
     region: Region
     structure: Structure | None
     balanced: bool = False
+    remake: Callable[[Array], Region] | None = None
+    """The set at other values of its bounds and totals, if those are data."""
+    _remade: dict[bytes, "Prior"] = field(default_factory=dict, init=False, repr=False)
     _solvers: list[Solver] = field(default_factory=list, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_solvers": []}
+
+    def at(self, limits: Array | None = None) -> "Prior":
+        """The same prior, at these values for `remake`."""
+        if self.remake is None or limits is None:
+            return self
+        if (found := self._remade.get(key := limits.tobytes())) is None:
+            region = replace(self.remake(limits), penalties=self.region.penalties)
+            found = Prior(self.shape, region, self.structure, self.balanced)
+            self._remade.clear()
+            self._remade[key] = found
+        return found
 
     @cached_property
     def point(self) -> Array:

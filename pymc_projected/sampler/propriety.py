@@ -68,10 +68,10 @@ def _equalities(region: Region, point: Array) -> Mask:
 
 
 def is_proper(posterior: Posterior) -> bool:
-    """False if the likelihoods, any `Anchor` and the priors' structures share a null direction."""
+    """False if the terms and any `Anchor` share a null direction."""
     null = sp.block_diag([prior.unrestrained for prior in posterior.priors], format="csr")
     problem, width = posterior.problem, null.shape[1]
-    terms = [t for t, weight in enumerate(posterior.weights) if weight.prior is None]
+    terms = [t for t, weight in enumerate(posterior.weights) if weight.prior is None or weight.rank]
     height = problem.heights[terms].sum()
     if not width or height < width:
         return not width

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.sampler.chain import Chain
-from pymc_projected.sampler.posterior import Posterior, Weight
+from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.sampler.precisions import Gamma, Tally
 from pymc_projected.solvers.base import Solver, State
 from pymc_projected.solvers.choose import Options
@@ -75,7 +75,7 @@ def guess_precisions(posterior: Posterior) -> list[float]:
 
 def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
     weights = (
-        Weight(w.factor * given[w.precision], None, w.prior, observations=w.observations)
+        w._replace(factor=w.factor * given[w.precision], precision=None, learnt=False)
         if w.precision is not None and w.precision in given
         else w
         for w in posterior.weights

@@ -5,6 +5,9 @@ import pymc as pm
 
 from pymc_projected.checks import Array
 from pymc_projected.compat import Point
+from pymc_projected.graphs.affine import AffineMap
+from pymc_projected.operators.algebra import Matrix
+from pymc_projected.reading.gaussians import Joined
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.sampler.chain import Bookmark, Draw
 
@@ -15,47 +18,85 @@ class Coding:
     def __init__(self, model: pm.Model, numbers: BlockNumbers) -> None:
         self._numbers, self._block = numbers, numbers.block
         self._vars = {rv: model.rvs_to_values[rv] for rv in self._block.variables}
-        self._parts = list(zip(self._block.unknowns, numbers.parts, strict=True))
+        self._maps = {joined: self._map(model, joined) for joined in self._block.joined}
+        self._written: dict[Joined, tuple[list[bytes], Array]] = {}
+
+    def _map(self, model: pm.Model, joined: Joined) -> tuple[Matrix | None, tuple[int, ...]]:
+        """The orthogonal matrix from a variable's part of x to its value, and the value's shape."""
+        rv, values = joined.rv, self._numbers.values
+        if (transform := model.rvs_to_transforms.get(rv)) is None:
+            return None, joined.shape
+        value = transform.forward(rv, *rv.owner.inputs)
+        linear = AffineMap(values.graph, value, frozenset([rv]), rv.name)
+        return linear.matrix(values, {rv: joined.basis}, False), values.shape(value)
 
     def position(self, point: Point) -> Array:
         """The block's x in a point, as a new array."""
-        values = [np.ravel(point[self._vars[unknown.rv].name]) for unknown, _ in self._parts]
-        return np.concatenate(values, dtype=float)
+        parts = [np.ravel(point[self._vars[unknown.rv].name]) for unknown in self._block.unknowns]
+        for joined, (matrix, _) in self._maps.items():
+            marks, part = self._written.get(joined, (None, None))
+            # Going there and back would change the last digits, which would look like a move.
+            if marks != self._marks(joined, point):
+                part = np.ravel(point[self._vars[joined.rv].name])
+                part = (part if matrix is None else matrix.T @ part) / self._root(joined, point)
+            parts.append(part)
+        return np.concatenate(parts, dtype=float)
 
-    def precisions(self, point: Point) -> list[float]:
+    def _marks(self, joined: Joined, point: Point) -> list[bytes]:
+        variables = [joined, joined.scaled_by] if joined.scaled_by else [joined]
+        return [np.asarray(point[self._vars[each.rv].name]).tobytes() for each in variables]
+
+    def _root(self, joined: Joined, point: Point) -> float:
+        if (scale := joined.scaled_by) is None:
+            return 1.0
+        return scale.from_value(self._numbers.values, point[self._vars[scale.rv].name])[0] ** 0.5
+
+    def precisions(self, point: Point) -> Array:
         """The block's precisions in a point."""
-        return [
-            each.from_value(float(np.ravel(point[self._vars[each.rv].name])[0]))
-            for each in self._block.precisions
-        ]
+        values, each = self._numbers.values, self._block.precisions
+        return np.concatenate(
+            [[], *(p.from_value(values, point[self._vars[p.rv].name]) for p in each)]
+        )
 
-    def place(self, x: Array, point: Point) -> None:
-        """Put x into a point."""
-        for unknown, part in self._parts:
-            point[self._vars[unknown.rv].name] = x[part].reshape(unknown.prior.shape).copy()
+    def place(self, x: Array, precisions: Array | None, point: Point) -> None:
+        """Put x into a point, and the precisions if there are any yet."""
+        parts = self._numbers.parts
+        for each, place in self._block.places.items() if precisions is not None else ():
+            assert precisions is not None
+            var, own = self._vars[each.rv], precisions[place]
+            own = own.reshape(each.shape) if each.shape else own.item()
+            point[var.name] = np.array(each.to_value(self._numbers.values, own), var.dtype)
+        for unknown in self._block.unknowns:
+            value = x[parts[unknown.rv]].reshape(unknown.prior.shape)
+            point[self._vars[unknown.rv].name] = value.copy()
+        for joined, (matrix, shape) in self._maps.items():
+            var, part = self._vars[joined.rv], x[parts[joined.rv]]
+            value = (part if matrix is None else matrix @ part) * self._root(joined, point)
+            point[var.name] = value.reshape(shape).astype(var.dtype)
+            self._written[joined] = self._marks(joined, point), part
 
     def write(self, draw: Draw[float], after: Bookmark, point: Point) -> None:
         """Put a draw into a point, and impute any missing data."""
-        self.place(draw.x, point)
-        for each, precision in zip(self._block.precisions, draw.precisions.tolist(), strict=True):
-            var = self._vars[each.rv]
-            point[var.name] = np.array(each.to_value(precision), var.dtype, ndmin=var.type.ndim)
+        self.place(draw.x, draw.precisions, point)
         for number, term in enumerate(self._numbers.terms):
             if (missing := term.likelihood.missing) is not None:
-                owner = self._block.owner(term.likelihood.scale)
-                precision = 1.0 if owner is None else draw.precisions[owner]
+                precisions = self._numbers.precisions_in(term.likelihood.scale, draw.precisions)
                 rng = np.random.default_rng([*after.key, 3 + number, after.draws])
-                values = term.impute(self._numbers.values, draw.x, precision, rng)
+                values = term.impute(self._numbers.values, draw.x, precisions, rng)
                 point[self._vars[missing].name] = values.astype(self._vars[missing].dtype)
 
     def natural_values(self, x: Array, precisions: Array) -> dict[str, Array]:
-        """The variables themselves, for draws along any leading axes."""
-        batch = x.shape[:-1]
+        """The variables themselves, for one draw or for one in each row."""
+        batch, parts, places = x.shape[:-1], self._numbers.parts, self._block.places
         result = {
-            unknown.rv.name: x[..., part].reshape(batch + unknown.prior.shape)
-            for unknown, part in self._parts
+            unknown.rv.name: x[..., parts[unknown.rv]].reshape(batch + unknown.prior.shape)
+            for unknown in self._block.unknowns
         }
-        for number, each in enumerate(self._block.precisions):
-            value = each.natural(precisions[..., number])
-            result[each.rv.name] = np.reshape(value, batch + each.rv.type.shape)
+        for joined in self._block.joined:
+            value = (joined.basis @ x[..., parts[joined.rv]].T).T
+            if joined.scaled_by is not None:
+                value = value * np.sqrt(precisions[..., places[joined.scaled_by]])
+            result[joined.rv.name] = value.reshape(batch + joined.shape)
+        for each, place in places.items():
+            result[each.rv.name] = each.natural(precisions[..., place]).reshape(batch + each.shape)
         return result

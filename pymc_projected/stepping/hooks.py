@@ -23,6 +23,7 @@ from pymc_projected import machine
 from pymc_projected.compat import flatten_steps, merge_statistics, refuse_jax, set_group, to_groups
 from pymc_projected.declare.distribution import projected_variables
 from pymc_projected.results import warn_unconverged, with_bounds
+from pymc_projected.stepping.annotations import with_data_bounds, with_givens
 from pymc_projected.stepping.assignment import arrange
 from pymc_projected.stepping.step import PolyhedralConeGibbs
 
@@ -44,6 +45,12 @@ def _ours(step: Any) -> list[PolyhedralConeGibbs]:
 
 def _arrange(call: Arguments) -> None:
     call["selected_steps"] = arrange(call["model"], call["steps"], call["selected_steps"])
+    # A program may pass `target_accept` for variables that no longer need NUTS.
+    if (
+        "nuts" in (settings := call.get("step_kwargs") or {})
+        and pm.NUTS not in call["selected_steps"]
+    ):
+        call["step_kwargs"] = {name: value for name, value in settings.items() if name != "nuts"}
 
 
 def _check_run(call: Arguments) -> None:
@@ -76,7 +83,10 @@ def _finish_run(call: Arguments, result: Any) -> None:
             flags = result.get_sampler_stats("converged")
             warn_unconverged(flags.all(axis=1) if flags.ndim > 1 else flags)
     elif not hasattr(result, "straces") and "posterior" in (groups := to_groups(result)):
-        set_group(result, "constant_data", with_bounds(groups, model))
+        set_group(result, "constant_data", constants := with_bounds(groups, model))
+        if "sample_stats" in groups:
+            statistics = with_data_bounds(groups["sample_stats"], constants, model)
+            set_group(result, "sample_stats", with_givens(statistics, model))
         if not in_zarr:
             warn_unconverged(merge_statistics(groups["sample_stats"]).get("converged", True))
 

@@ -11,7 +11,7 @@ import pymc as pm
 
 from pymc_projected.declare.distribution import projected_variables
 from pymc_projected.errors import ModelError
-from pymc_projected.reading.roles import names
+from pymc_projected.graphs.graph import names
 
 _QUIET_SECONDS = 3.0
 

@@ -10,12 +10,12 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import Array
-from pymc_projected.compat import Point
+from pymc_projected.compat import Point, shape_of
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Graph, Values, same
+from pymc_projected.graphs.graph import Graph, Values, names, same
 from pymc_projected.reading.checks import check_block
 from pymc_projected.reading.numbers import BlockNumbers, values_of
-from pymc_projected.reading.roles import Block, names, read_model
+from pymc_projected.reading.roles import Block, read_model
 from pymc_projected.sampler.chain import Bookmark, Draw
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.choose import Options
@@ -37,10 +37,15 @@ class ModelSampler:
         variables: Collection[Variable] | None = None,
         initial: Point | None = None,
     ) -> None:
-        self.options, self._set_up = options, SetUp(model)
+        self._model, self.options, self._set_up = model, options, SetUp(model)
+        self._given, self._left = variables, set[Variable]()
+        self._build(initial)
+
+    def _build(self, initial: Point | None = None) -> None:
+        model = self._model
         with self._set_up.watched():
             graph = Graph(model.basic_RVs)
-            blocks = _choose_blocks(model, graph, variables)
+            blocks = _choose_blocks(model, graph, self._given, self._left)
             own = [rv for block in blocks for rv in block.variables]
             self.value_vars = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in own]
             self._others = [model.rvs_to_values[rv] for rv in model.free_RVs if rv not in own]
@@ -48,10 +53,18 @@ class ModelSampler:
             self._seen: Point = {}
             self._initial = (initial or model.initial_point(random_seed=0)) if self._others else {}
             self.blocks = [
-                BlockChain(model, BlockNumbers(model, block, self._values), options)
+                BlockChain(model, BlockNumbers(model, block, self._values), self.options)
                 for block in blocks
             ]
             self._prepare()
+
+    def leave(self, variables: set[Variable]) -> None:
+        """Leave these to other samplers, unless it was told what to draw, and follow new data."""
+        drawn = {self._model.values_to_rvs[var] for var in self.value_vars}
+        if self._given is None and (variables & drawn or self._left - variables):
+            self._left = variables
+            self._build()
+        self.refresh()
 
     def read(self, only_observations: bool = False) -> list[Warning]:
         """Check the model at its current data, and fit it. New observations keep the matrices."""
@@ -77,9 +90,17 @@ class ModelSampler:
 
     def refresh(self) -> None:
         """Follow any ``pm.set_data`` since the model was last read."""
-        if self._values.changed():
+        blocks = [each.numbers.block for each in self.blocks]
+        if any(shape_of(v.rv) != v.shape for b in blocks for v in (*b.joined, *b.precisions)):
+            self._build()
+        elif self._values.changed():
             with self._set_up.watched():
                 self._prepare()
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some of the data that were last read are NaN."""
+        return any(term.has_gaps for block in self.blocks for term in block.numbers.terms)
 
     def observe(self, point: Point) -> None:
         """Take the values of the variables that other samplers move."""
@@ -112,7 +133,7 @@ class ModelSampler:
     def place(self, point: Point) -> None:
         """Put the chain's x into a point."""
         for block in self.blocks:
-            block.coding.place(block.chain.x, point)
+            block.coding.place(block.chain.x, block.chain.precisions, point)
 
     def follow(self, point: Point) -> None:
         """Continue from a point that other samplers, or a caller, may have changed."""
@@ -167,10 +188,10 @@ class ModelSampler:
 
 
 def _choose_blocks(
-    model: pm.Model, graph: Graph, variables: Collection[Variable] | None
+    model: pm.Model, graph: Graph, variables: Collection[Variable] | None, left: set[Variable]
 ) -> list[Block]:
     if variables is None:
-        return read_model(model, graph)
+        return read_model(model, graph, set(model.free_RVs) - left)
     wanted = {model.values_to_rvs.get(var, var) for var in variables}
     blocks = [b for b in read_model(model, graph, wanted) if wanted & set(b.variables)]
     for block in blocks:
@@ -181,8 +202,8 @@ def _choose_blocks(
             )
     if extra := wanted - {rv for block in blocks for rv in block.variables}:
         raise ModelError(
-            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is neither a "
-            "ProjectedGaussian nor a conjugate precision. Leave it out of `vars`, and PyMC will "
+            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is no ProjectedGaussian, no "
+            "Gaussian term of a mean and no plain scale. Leave it out of `vars`, and PyMC will "
             "assign it a sampler."
         )
     return blocks

@@ -31,6 +31,8 @@ class _Settled(NamedTuple):
 class Starter:
     """Keeps the fit, and the pilot's solver if it can serve again."""
 
+    _last: _Settled
+
     def __init__(self, numbers: BlockNumbers, coding: Coding, options: Options) -> None:
         self._numbers, self._coding, self.watch = numbers, coding, Watch(numbers)
         self._solver: Solver | None = None
@@ -89,7 +91,7 @@ class Starter:
         self._fit, state = pilot.state.x, pilot.state
         return [
             PriorScaleWarning(
-                f"The prior of {self._numbers.block.precisions[number].rv.name!r} outweighs the "
+                f"The prior of {self._numbers.block.variable_of(number).name!r} outweighs the "
                 f"data: its rate is {beta:.2g}, and the data add only about {rate:.1g}. "
                 f"Unless that is intended, use beta={10 ** np.floor(np.log10(rate) - 3):.0e}, or "
                 "rescale the data."
@@ -100,8 +102,8 @@ class Starter:
     def check(self, point: Point) -> None:
         """Refuse an initial x that is not feasible."""
         x = self._coding.position(point)
-        for unknown, part in zip(self._numbers.block.unknowns, self._numbers.parts, strict=True):
-            if not unknown.prior.region.contains(x[part]):
+        for unknown, prior in zip(self._numbers.block.unknowns, self._numbers.priors, strict=False):
+            if not prior.region.contains(x[self._numbers.parts[unknown.rv]]):
                 raise ModelError(
                     f"The initial value of {unknown.rv.name!r} is outside its constraint. "
                     "Leave it out, or move it in with pymc_projected.project."
@@ -114,23 +116,24 @@ class Starter:
         self.check(point)
         numbers, x = self._numbers, self._coding.position(point)
         unset = [
-            part
-            for unknown, part in zip(numbers.block.unknowns, numbers.parts, strict=True)
-            if start.is_unset(x[part], unknown.prior.default_start(numbers.mean(unknown)))
+            numbers.parts[unknown.rv]
+            for unknown, prior in zip(numbers.block.unknowns, numbers.priors, strict=False)
+            if start.is_unset(
+                x[numbers.parts[unknown.rv]], prior.default_start(numbers.mean(unknown))
+            )
         ]
         given = self._given_precisions(point) if unset and not numbers.block.is_balanced else {}
         fitted = self._fit
         if given:
             fitted = start.fit(numbers.posterior, self._pilot_solver(), given).state.x
-        for part in unset:
+        joined = [numbers.parts[each.rv] for each in numbers.block.joined]
+        for part in unset + [part for part in joined if unset or not x[part].any()]:
             x[part] = fitted[part]
         return x
 
     def _given_precisions(self, point: Point) -> dict[int, float]:
         """Those that the user has started away from PyMC's default."""
-        pairs = zip(self._numbers.block.precisions, self._coding.precisions(point), strict=True)
-        return {
-            number: value
-            for number, (each, value) in enumerate(pairs)
-            if not each.is_default(self._numbers.values, value)
-        }
+        precisions, values = self._coding.precisions(point), self._numbers.values
+        places = self._numbers.block.places.items()
+        usual = [flag for p, place in places for flag in p.are_default(values, precisions[place])]
+        return {number: value for number, value in enumerate(precisions) if not usual[number]}

@@ -31,7 +31,7 @@ class GibbsState(StepMethodState):
 class PolyhedralConeGibbs(ChainAwareStep):
     r"""The Gibbs sampler of Everink, Dong and Andersen, for `ProjectedGaussian` variables.
 
-    Each iteration draws the conjugate precisions given x,
+    Each iteration draws the precisions given x, which under Gamma priors is
 
     .. math::
 
@@ -44,7 +44,8 @@ class PolyhedralConeGibbs(ChainAwareStep):
     Parameters
     ----------
     vars : list of model variables, optional
-        By default, every `ProjectedGaussian` and every conjugate precision. PyMC's own samplers
+        By default, every `ProjectedGaussian`, the Gaussian variables that enter a mean linearly,
+        and the scales that only weight terms, unless another step lists them. PyMC's own samplers
         take the rest.
     solver : {"auto", "active_set", "coordinate", "fista", "osqp", "cvxpy"}
         ``"auto"`` logs its choice, and changes method if that one fails or is slow.
@@ -103,16 +104,27 @@ class PolyhedralConeGibbs(ChainAwareStep):
         variables = vars if isinstance(vars, list | tuple | None) else [vars]
         options = Options(solver, tol, max_iter)
         self.sampler = ModelSampler(pm.modelcontext(model), options, variables, initial_point)
-        self.vars, self.rng = self.sampler.value_vars, pm.util.get_random_generator(rng)
-        further = dict.fromkeys(self.sampler.further_statistics, (np.float64, []))
-        self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | further
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self.rng = pm.util.get_random_generator(rng)
+        self._describe()
         self._parent, self._blas_threads, self._running = 0, 0, False
         for message in self.lost_checks:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return super().__new__(cls, *args, **{**kwargs, "blocked": True})
+
+    def _describe(self) -> None:
+        self.vars = self.sampler.value_vars
+        further: dict[str, Any] = dict.fromkeys(self.sampler.further_statistics, (np.float64, []))
+        self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | further
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+
+    def _leave(self, variables: set[Variable]) -> bool:
+        """Leave these variables to other steps, and return whether that changes `vars`."""
+        before, self._running = self.vars, False
+        self.sampler.leave(variables)
+        self._describe()
+        return self.vars != before
 
     def limit_workers(self, blas_threads: int) -> None:
         """Have copies of this step in other processes use at most so many BLAS threads."""

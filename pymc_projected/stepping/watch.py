@@ -15,8 +15,8 @@ class Watch:
     def __init__(self, numbers: BlockNumbers) -> None:
         self._numbers, block = numbers, numbers.block
         self._watched = {
-            f"{unknown.rv.name}_excess": part
-            for unknown, part in zip(block.unknowns, numbers.parts, strict=True)
+            f"{unknown.rv.name}_excess": numbers.parts[unknown.rv]
+            for unknown in block.unknowns
             if not unknown.prior.balanced and can_build_up(unknown.prior.region)
         }
         scales = numbers.values.graph.parents(*(each.scale for each in block.likelihoods))

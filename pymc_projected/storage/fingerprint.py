@@ -14,7 +14,10 @@ from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.declare.distribution import projected_variables
 from pymc_projected.operators.algebra import Matrix, is_explicit, to_sparse
+from pymc_projected.reading.likelihood import LikelihoodTerm
 from pymc_projected.runs.runner import Runner
+from pymc_projected.sampler.precisions import Gamma
+from pymc_projected.sampler.tables import Table
 
 
 def fingerprint(runner: Runner) -> str:
@@ -85,23 +88,35 @@ def _parts(runner: Runner) -> Iterator[Any]:
                 yield _exact(block.values[likelihood.data])
         terms = zip(posterior.problem.terms, posterior.weights, strict=False)
         # Not the likelihoods' reduced rows, whose rounding differs between machines.
-        rows = [(term.matrix(block.values), term.target(block.values)) for term in block.observed]
+        whole = [
+            LikelihoodTerm(term.likelihood, block.columns, block.values, factored=False)
+            for term in block.observed
+        ]
+        rows = [(term.matrix(block.values), term.target(block.values)) for term in whole]
         rows += [(M, posterior.targets[part]) for (M, part), w in terms if w.prior is not None]
         for matrix, _ in rows:
             yield from _matrix(matrix)
         yield from _region(posterior.problem.region)
         yield from (
             _rounded(np.concatenate([target for _, target in rows])),
-            _rounded(posterior.hyperpriors),
+            _rounded([prior for prior in posterior.hyperpriors if isinstance(prior, Gamma)]),
         )
-        yield _exact([each.inverted for each in precisions])
+        yield _exact([each.link.power < 0 for each in precisions])
+        for prior in posterior.hyperpriors:
+            if isinstance(prior, Table):
+                yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
+        for term, owner in (
+            (t, block.block.owners.get(t.likelihood.scale)) for t in block.observed
+        ):
+            if owner is not None and owner.size > 1:
+                yield _exact(term.groups)
         if any(weightless := [term.weightless(block.values) for term in block.observed]):
             yield _exact(weightless)
         if block.block.is_balanced:
             yield _exact([prior.balanced for prior in posterior.priors])
         for weight in posterior.weights:
             yield _rounded(weight.factor)
-            yield "" if weight.precision is None else precisions[weight.precision].rv.name
+            yield "" if weight.precision is None else block.block.variable_of(weight.precision).name
     if not runner.is_plain:
         for scale in (-30, -1, 0.3, 1, 2, 4, 10, 1000):
             xs = {x.name: scale * _probe(x.type.shape) for x in projected_variables(model)}

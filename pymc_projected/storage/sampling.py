@@ -14,10 +14,12 @@ import xarray as xr
 
 from pymc_projected.checks import as_count
 from pymc_projected.compat import from_groups
+from pymc_projected.reading.roles import conjugate_variables
 from pymc_projected.results import warn_unconverged, with_bounds
 from pymc_projected.runs.labels import data_groups, labelled
 from pymc_projected.runs.runner import Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar, require
+from pymc_projected.stepping.annotations import with_givens
 from pymc_projected.storage import checkpoint, damage
 from pymc_projected.storage.disk import make_folder
 from pymc_projected.storage.fingerprint import fingerprint
@@ -93,9 +95,12 @@ def sample_to_store(
     _check_size(draws, tune, chains, thin)
     seed_key(random_seed)
     check_executor(executor)
-    earlier, runner = folder.header(), Runner(model, step, tune)
+    # A run goes on with the samplers and the statistics that it began with.
+    earlier, reserved = folder.header(), set()
+    if earlier and "statistics" not in earlier:
+        reserved = set(model.free_RVs) - conjugate_variables(model)
+    runner = Runner(model, step, tune, reserved)
     if earlier:
-        # A run goes on with the statistics that it began with.
         runner.leave_out(
             set(runner.sampler.further_statistics) - set(earlier.get("statistics", ()))
         )
@@ -160,6 +165,7 @@ def _empty_groups(runner: Runner, chains: int) -> dict[str, xr.Dataset]:
         empty = {key: np.zeros((chains, *a.shape), a.dtype) for key, a in arrays.items()}
         groups[name] = labelled(model, empty, ("chain", "draw"))
     groups["constant_data"] = with_bounds(groups, model)
+    groups["sample_stats"] = with_givens(groups["sample_stats"], model)
     groups = {name: group for name, group in groups.items() if group}
     try:
         from_groups(groups)

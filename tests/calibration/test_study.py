@@ -13,6 +13,7 @@ from pymc_projected.calibration.simulate import simulate, with_replaceable_data
 from tests.calibration.models import A, B, X, build, informative, study, vague
 
 
+@pytest.mark.filterwarnings("ignore::pymc_projected.PriorScaleWarning")
 def test_the_result_depends_only_on_the_seed_and_the_model_is_unchanged():
     model = build(precisions=informative, observed=lambda: pm.Data("data", B))
     state = repr(model["b"].owner.inputs[0].get_value().bit_generator.state)

@@ -1,0 +1,51 @@
+"""Piecewise linear interpolation."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from pymc_projected.checks import as_array
+
+
+def interpolation(points: ArrayLike, knots: ArrayLike) -> sp.csr_array:
+    """The matrix that takes a curve's values at ``knots`` to its values at ``points``.
+
+    The curve is straight between knots, so it keeps any monotone or convex shape that they have.
+
+    Parameters
+    ----------
+    points : array_like
+        Positions in any order, from the first knot to the last.
+    knots : array_like
+        At least two strictly increasing positions.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        One row for each point, and one column for each knot.
+
+    Examples
+    --------
+    >>> interpolation([0.5, 2.0], [0, 1, 3]) @ [0.0, 10.0, 20.0]
+    array([ 5., 15.])
+    """
+    places, grid = as_array(points, "points", ndim=1), as_array(knots, "knots", ndim=1)
+    if len(grid) < 2 or not (np.diff(grid) > 0).all():
+        raise ValueError(
+            "`knots` must be at least two strictly increasing positions. np.unique sorts them."
+        )
+    rounding = 4 * np.spacing(abs(grid[[0, -1]]))  # geomspace and its like may miss their ends
+    if (
+        outside := places[(places < grid[0] - rounding[0]) | (places > grid[-1] + rounding[1])]
+    ).size:
+        raise ValueError(
+            f"{outside.size} of `points` are outside the `knots`, {grid[0]:g} to {grid[-1]:g}, "
+            f"such as {outside[0].item()!r}. Extend the knots, or clip the points."
+        )
+    left = np.clip(np.searchsorted(grid, places, "right") - 1, 0, len(grid) - 2)
+    share = np.clip((places - grid[left]) / np.diff(grid)[left], 0, 1)
+    values, columns = np.column_stack([1 - share, share]), np.column_stack([left, left + 1])
+    pointers = 2 * np.arange(len(places) + 1)
+    matrix = sp.csr_array((values.ravel(), columns.ravel(), pointers), (len(places), len(grid)))
+    matrix.eliminate_zeros()
+    return matrix

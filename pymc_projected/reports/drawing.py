@@ -1,0 +1,83 @@
+"""What the plots share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_projected.compat import to_groups
+from pymc_projected.reports.draws import Draws
+from pymc_projected.reports.intervals import summarize
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE = "#0072B2", "#E69F00"
+SHARES = {"p_at_bound": "share at a bound", "p_zero": "share at 0"}
+
+
+def pyplot() -> Any:
+    """Matplotlib, which is optional."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            'Plots need Matplotlib. In the folder of pymc_projected, run: pip install ".[plot]"'
+        ) from error
+    return plt
+
+
+def chosen(idata: Any, var_name: str, at: Mapping[str, Any] | None) -> Draws:
+    """A variable's draws, at the labels of some of its dims."""
+    groups = to_groups(idata)
+    draws = Draws.find(groups, var_name)
+    for dim, label in (at or {}).items():
+        if dim not in draws.dims:
+            raise ValueError(f"`at` names {dim!r}, but {var_name!r} has the dims {draws.dims}.")
+        labels = draws.array[dim]
+        try:
+            place = labels.copy(data=np.arange(len(labels))).sel(
+                {dim: label}, method="nearest" if labels.dtype.kind == "f" else None
+            )
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"`at` gives {label!r} for {dim!r}, whose labels are {labels.values}."
+            ) from None
+        groups = {n: g.isel({dim: place.values}, missing_dims="ignore") for n, g in groups.items()}
+        draws = Draws.find(groups, var_name)
+    draws.require_one_data_set()
+    return draws
+
+
+def table_of(draws: Draws, prob: float, *ndims: int) -> xr.Dataset:
+    """The summary of a variable that has one of these numbers of dims."""
+    if len(draws.dims) not in ndims:
+        raise ValueError(
+            f"{draws.array.name!r} has shape {draws.shape} and dims {draws.dims}. plot_signal "
+            "takes one dimension and plot_image two or three; choose along others with `at`, and "
+            "plot scalars with ArviZ."
+        )
+    table = summarize(draws, prob)
+    if table["median"].isnull().all():
+        raise ValueError(
+            f"{draws.array.name!r} has NaN draws. The run failed, or has not finished."
+        )
+    return table
+
+
+def interval_of(table: xr.Dataset) -> str:
+    """What to call a summary's interval."""
+    return f"{100 * table.attrs['prob']:g}% interval"
+
+
+def share_in(table: xr.Dataset) -> str | None:
+    """The name of a summary's point mass, if it has one."""
+    return next((name for name in SHARES if name in table), None)
+
+
+def is_geometric(coordinate: NDArray[Any]) -> bool:
+    """Whether positions are about evenly spaced in their logarithm, over a decade or more."""
+    if coordinate.dtype.kind not in "iuf" or len(coordinate) < 3 or not (coordinate > 0).all():
+        return False
+    steps = np.diff(np.sort(np.log10(coordinate)))
+    return bool(steps.sum() >= 1 and steps.max() < 2 * steps.min())
