@@ -55,7 +55,17 @@ def kernel(name: str) -> dict[str, Any]:
         "memory": memory - before,
         "sweep": best_time(
             lambda: sweeps.sweep(
-                panels, order, 0.5, ones, ones, wide, solver._offset, residual, wide[:0], wide[:0]
+                panels,
+                order,
+                0.5,
+                ones,
+                ones,
+                wide,
+                solver._offset,
+                residual,
+                wide[:0],
+                wide[:0],
+                solver._bends,
             )
         ),
         "traffic": best_time(lambda: _traffic(panels.pointers, panels.rows, order, 2, residual)),

@@ -99,7 +99,9 @@ def merge_statistics(stats: xr.Dataset) -> xr.Dataset:
     """
     rules = {"converged": "min", "solver_error": "max", "face_dim": "sum", "diverging": "max"}
     plain = (re.sub(r"^sampler_\d+__", "", str(key)) for key in stats.data_vars)
-    rules |= {name: "max" for name in plain if name.endswith(("_excess", "noise_ratio"))}
+    rules |= {
+        name: "max" for name in plain if name.endswith(("_excess", "_surplus", "noise_ratio"))
+    }
     merged = {}
     for name, rule in rules.items():
         parts = []

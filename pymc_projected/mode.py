@@ -15,9 +15,8 @@ from pymc_projected.reading.checks import check_block
 from pymc_projected.reading.numbers import BlockNumbers, values_of
 from pymc_projected.reading.roles import read_model
 from pymc_projected.sampler import start
-from pymc_projected.sampler.evidence import Fitter
+from pymc_projected.sampler.evidence import Fitter, minimise
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.nearest import Batch
 from pymc_projected.stepping.coding import Coding
 from pymc_projected.stepping.progress import SetUp
 
@@ -115,10 +114,7 @@ def _fit_block(numbers: BlockNumbers, coding: Coding) -> dict[str, Array]:
     if precisions:
         fit = fitter.settle(posterior, precisions, x)
         precisions, x = fit.precisions, fit.state.x
-    solver, zeros = fitter.solver(posterior.problem), np.zeros(len(posterior.targets))
-    solver.forget()
-    batch = Batch(posterior.targets, posterior.weights_at(precisions), 1, lambda _: zeros)
-    found = solver.draw(batch, 0, solver.describe(x, posterior.targets))
+    found = minimise(posterior, fitter.solver(posterior.problem), precisions, x)[0]
     if not _OPTIONS.met_by(found.error):
         warnings.warn(
             f"The fit of {names(u.rv for u in numbers.block.unknowns)} did not converge; its error "

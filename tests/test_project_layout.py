@@ -10,8 +10,9 @@ import pytest
 import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors jit machine checks operators problems constraints densities solvers sampler
-compat graphs declare results reading stepping projecting mode reports runs storage calibration"""
+LAYERS = """errors jit machine checks operators problems constraints densities solvers
+likelihoods sampler compat graphs declare results reading stepping projecting mode reports runs
+storage calibration"""
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -28,7 +28,7 @@ from pymc_projected.operators.foreign import FunctionOperator
 from pymc_projected.operators.kronecker import Kronecker
 
 # Each entry of the output is one entry of the first input.
-_REARRANGING = {
+REARRANGING = {
     *("DimShuffle", "Reshape", "Flatten", "JoinDims", "SplitDims", "Split", "Repeat", "Alloc"),
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "SpecifyShape"),
     *(
@@ -67,7 +67,7 @@ def linear_inputs(node: Apply, varying: list[int]) -> set[int]:
         return set()
     sums = isinstance(node.op, CAReduce) and type(node.op.scalar_op).__name__ == "Add"
     accumulates = "CumOp" in names and getattr(node.op, "core_op", node.op).mode == "add"
-    if sums or accumulates or names & (_REARRANGING | {"Forward", "RFFTOp", "IRFFTOp"}):
+    if sums or accumulates or names & (REARRANGING | {"Forward", "RFFTOp", "IRFFTOp"}):
         return {0}
     if names & JOINING:
         return {i for i in everything if "Join" not in names or node.inputs[i].type.ndim}
@@ -112,7 +112,9 @@ class AffineMap:
                 )
             self.steps[var] = places
 
-    def matrix(self, values: Values, columns: dict[Variable, Matrix], factored: bool) -> Matrix:
+    def matrix(
+        self, values: Values, columns: dict[Variable, Matrix], factored: bool = True
+    ) -> Matrix:
         """The matrix at the other variables' current values; ``columns`` picks each unknown.
 
         If it is ``factored``, products along the axes of an array stay as their factors.
@@ -162,7 +164,7 @@ class AffineMap:
         if isinstance(node.op, Elemwise):
             slopes, spread = respond(np.ones(before)).astype(float), broadcasting(before, after)
             return sp.csr_array(diagonal(slopes) @ spread)
-        if names & (_REARRANGING | JOINING) or (
+        if names & (REARRANGING | JOINING) or (
             names & UPDATING and getattr(node.op, "set_instead_of_inc", False)
         ):
             return selection(

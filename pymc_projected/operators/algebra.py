@@ -110,12 +110,18 @@ def stored_entries(matrix: Matrix) -> int:
     return matrix.nnz if hasattr(matrix, "tocsr") else matrix.shape[0] * matrix.shape[1]
 
 
-def column_squares(matrix: Matrix) -> Array:
-    """The squared norm of each column; for a large operator that cannot tell, an estimate."""
+def column_squares(matrix: Matrix, weights: Array | None = None) -> Array:
+    """Each column's sum of squares, with ``weights`` for the rows. An operator's may be rough."""
+    if sp.issparse(matrix):
+        rows, weights = (
+            sp.csr_array(matrix),
+            np.ones(matrix.shape[0]) if weights is None else weights,
+        )
+        return _squares(rows.indptr, rows.indices, rows.data, weights, rows.shape[1])
+    if weights is not None and (weights != 1).any():
+        return column_squares(compose(diagonal(np.sqrt(weights)), matrix, True))
     if (squares := getattr(matrix, "column_squares", None)) is not None:
         return squares
-    if sp.issparse(matrix):
-        return _squares(matrix.indices, matrix.data, matrix.shape[1])
     probes, (height, width) = 64, matrix.shape
     if is_explicit(matrix) or width <= probes or width * max(height, width) <= CHEAP_ENTRIES / 8:
         dense = to_dense(matrix)
@@ -131,11 +137,12 @@ def column_squares(matrix: Matrix) -> Array:
 
 
 @kernel
-def _squares(indices: Indices, data: Array, width: int) -> Array:
+def _squares(indptr: Indices, indices: Indices, data: Array, weights: Array, width: int) -> Array:
     """`np.bincount` would need more memory for its copies than the matrix has."""
     squares = np.zeros(width)
-    for entry in range(len(data)):
-        squares[indices[entry]] += data[entry] ** 2
+    for row in range(len(weights)):
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            squares[np.uint64(indices[entry])] += weights[row] * data[entry] ** 2
     return squares
 
 

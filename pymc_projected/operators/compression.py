@@ -31,16 +31,16 @@ _MOST_SKETCHED = 40_000_000
 class Compressed:
     """``matrix`` is R with its row of zeros, or M itself if nothing is gained."""
 
-    def __init__(self, M: Matrix) -> None:
+    def __init__(self, M: Matrix, allowed: bool = True) -> None:
         self._Q: Any = None
-        if isinstance(M, Kronecker) and all(map(is_explicit, M.factors)):
+        if allowed and isinstance(M, Kronecker) and all(map(is_explicit, M.factors)):
             ranges = {id(factor): _range(factor) for factor in M.factors}
             Q = M.map(lambda factor: ranges[id(factor)])
             if 2 * Q.shape[1] <= Q.shape[0]:
                 self._Q, M = Q, M.map(lambda factor: ranges[id(factor)].T @ factor)
-        elif isinstance(M, np.ndarray) and len(M) >= _TALL * M.shape[1]:
+        elif allowed and isinstance(M, np.ndarray) and len(M) >= _TALL * M.shape[1]:
             self._Q, M = np.linalg.qr(M)
-        elif (Q := _sketched_range(M)) is not None:
+        elif allowed and (Q := _sketched_range(M)) is not None:
             self._Q, M = Q, np.asarray(M.T @ Q).T
         if isinstance(M, Kronecker):
             M = expanded(M)
@@ -77,8 +77,8 @@ def _sketched_range(M: Matrix) -> Array | None:
     for count in (64, 256, 512, 1024):
         if count > height / 4 or count * height > _MOST_SKETCHED:
             break
-        probes = rng.standard_normal((width, count - images.shape[1]))
-        images = np.hstack([images, M @ (probes / np.where(lengths, lengths, 1))])
+        probes = rng.standard_normal(((count - images.shape[1]) // 16, width, 16))
+        images = np.hstack([images, *(M @ (p / np.where(lengths, lengths, 1)) for p in probes)])
         Q, R = np.linalg.qr(images)
         left, values, _ = np.linalg.svd(R)
         if values[-16] <= _ROUNDING * values[0]:

@@ -4,6 +4,7 @@ from pymc_projected.constraints.cones import is_cone
 from pymc_projected.errors import ApproximationWarning, ModelError
 from pymc_projected.graphs.affine import is_affine
 from pymc_projected.graphs.graph import names
+from pymc_projected.reading.counts import check_mean
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.reading.roles import PENALTY_REMEDY
 from pymc_projected.sampler.propriety import find_anchor, is_proper
@@ -27,14 +28,20 @@ def check_block(
                 "not finite, so its samplers could not move the model's other variables. "
                 "Leave those rows out, or make them NaN with a positive weight."
             )
-    options.candidates(numbers.posterior.problem)
+    posterior = numbers.posterior
+    terms = zip(numbers.curved, posterior.families, posterior.problem.terms, strict=False)
+    for (term, _), family, (matrix, rows) in terms:
+        if family.of_counts:
+            offset, region = -posterior.targets[rows], posterior.problem.region
+            check_mean(term.likelihood.name, matrix, offset, family.data, region)
+    options.candidates(posterior.problem)
     if not is_proper(numbers.posterior):
         numbers.anchor(find_anchor(numbers.posterior))
         if not is_proper(numbers.posterior):
             raise numbers.improper()
         options.candidates(numbers.posterior.problem)
-    if sampled and numbers.block.is_balanced:
-        _check_balance(numbers)
+    if sampled and posterior.needs_fit:
+        _check_evidence(numbers)
     found: list[Warning] = []
     for unknown, prior in zip(numbers.block.unknowns, numbers.priors, strict=False):
         scales = numbers.values.graph.parents(unknown.tau, unknown.strength)
@@ -74,20 +81,22 @@ def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
     ]
 
 
-def _check_balance(numbers: BlockNumbers) -> None:
+def _check_evidence(numbers: BlockNumbers) -> None:
     block, graph = numbers.block, numbers.values.graph
+    counts = [each.name for each in block.likelihoods if each.family and each.family.of_counts]
     balanced = names(unknown.rv for unknown in block.unknowns if unknown.prior.balanced)
+    cause = f"the counts {counts[0]!r}" if counts else f"the balanced {balanced}"
     for unknown in block.unknowns:
         if unknown.prior.region.penalties and (scales := graph.parents(unknown.strength)):
             raise ModelError(
-                f"{balanced} is balanced, and is drawn with {unknown.rv.name!r}, whose penalty has "
-                f"the unknown strength {names(scales)}. The evidence rule does not hold for that. "
-                "Fix the strength."
+                f"The penalty of {unknown.rv.name!r} has the unknown strength {names(scales)}. The "
+                f"evidence rule, which is needed for {cause}, does not hold for that. Fix the "
+                "strength."
             )
         drawn = {each.rv for each in block.precisions}
-        if unknown.prior.balanced and (scales := graph.parents(unknown.tau) - drawn):
+        if (counts or unknown.prior.balanced) and (scales := graph.parents(unknown.tau) - drawn):
             raise ModelError(
-                f"{unknown.rv.name!r} is balanced, but its scale {names(scales)} is left to "
-                "another sampler, under which it can run away. Give it a prior with fixed "
+                f"The scale {names(scales)} of {unknown.rv.name!r} is left to another sampler, "
+                f"under which it can run away with {cause}. Give it a prior with fixed "
                 "parameters, no other use, and no step of its own."
             )

@@ -158,7 +158,9 @@ class _Density:
         return found.reshape(len(grid), -1)
 
 
-def as_precision(model: pm.Model, graph: Graph, rv: Variable, link: Dependence) -> Precision | None:
+def as_precision(
+    model: pm.Model, graph: Graph, rv: Variable, link: Dependence, tabulated: bool = False
+) -> Precision | None:
     """The variable as a precision, unless its prior or its transform rules that out."""
     op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
     if getattr(op, "ndim_supp", None) != 0 or not rv.dtype.startswith("float") or not link.power:
@@ -172,7 +174,7 @@ def as_precision(model: pm.Model, graph: Graph, rv: Variable, link: Dependence) 
     lower, upper = (None if end is None else pt.as_tensor_variable(end) for end in ends)
     kinds = {1.0: pm.Gamma | pm.Exponential, -1.0: pm.InverseGamma}.get(link.power, ())
     conjugate = isinstance(op, kinds) and isinstance(transform, LogTransform | None)
-    conjugate &= not link.exponential
+    conjugate &= not (link.exponential or tabulated)
     if prod(shape := shape_of(rv)) > MOST_GROUPS:
         return None
     # A table is too slow to remake for each draw.

@@ -1,4 +1,4 @@
-"""A Normal or MvNormal likelihood, as whitened rows of a least-squares problem."""
+"""A likelihood, as whitened rows of a least-squares problem."""
 
 from dataclasses import dataclass
 from math import prod
@@ -13,6 +13,7 @@ from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.affine import UPDATING, AffineMap, broadcasting
 from pymc_projected.graphs.graph import Derived, Values, kinds
+from pymc_projected.likelihoods.base import Family
 from pymc_projected.operators.algebra import (
     Matrix,
     compact,
@@ -23,13 +24,14 @@ from pymc_projected.operators.algebra import (
 )
 from pymc_projected.operators.compression import Compressed
 from pymc_projected.operators.structure import cholesky
+from pymc_projected.reading.counts import check_counts
 
 _INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """A Gaussian variable whose mean is affine in x, as the model's graph has it.
+    """A variable whose mean is affine in x, as the model's graph has it.
 
     ``scale`` is a sigma, or a covariance if ``multivariate``. ``data`` holds the observed entries
     and the free variable ``missing`` the others; if there are both, ``mask`` marks the missing.
@@ -44,6 +46,9 @@ class Likelihood:
     mask: Variable | None = None
     whole: Variable | None = None
     """If PyMC has split the data by indexing the parameters, the variable that joins them."""
+    family: type[Family] | None = None
+    """None if it is Gaussian."""
+    shape: Variable | None = None
 
     @property
     def exponent(self) -> int:
@@ -58,6 +63,8 @@ class Piece(NamedTuple):
     target: Array
     group: int
     data: int
+    places: Indices
+    """Where those are in the flat data."""
 
 
 class _Noise(NamedTuple):
@@ -85,15 +92,14 @@ class LikelihoodTerm:
     ) -> None:
         """``groups`` says which entry of a vector of precisions is in each entry of the scale."""
         self.likelihood, self._columns, self._factored = likelihood, columns, factored
-        self._shape = self._full_shape(values)
+        self.shape = self._full_shape(values)
         mask = likelihood.data is None if likelihood.mask is None else values[likelihood.mask]
-        mask = np.reshape(mask, np.shape(mask) + (1,) * (len(self._shape) - np.ndim(mask)))
-        self._missing: Mask = np.broadcast_to(mask, self._shape).ravel()
+        mask = np.reshape(mask, np.shape(mask) + (1,) * (len(self.shape) - np.ndim(mask)))
+        self._missing: Mask = np.broadcast_to(mask, self.shape).ravel()
         self._unseen = self._missing
         if likelihood.missing is None and likelihood.data is not None:
-            self._unseen = self._missing.copy()
-            self._unseen[~self._missing] = np.isnan(np.ravel(values[likelihood.data]))
-        self.groups = np.broadcast_to(0 if groups is None else groups, self._shape).ravel()
+            self._unseen = np.isnan(self.data(values))
+        self.groups = np.broadcast_to(0 if groups is None else groups, self.shape).ravel()
         self._pattern: Array | None = None
         self._operator, self._scale = Derived(self._read_operator), Derived(self._read_scale)
         self._whitened: tuple[Any, ...] = (None, None, None)
@@ -147,10 +153,10 @@ class LikelihoodTerm:
         matrix = mean.matrix(values, self._columns, self._factored)
         for part in filter(is_explicit, getattr(matrix, "factors", [matrix])):
             self._check_finite(part.data if sp.issparse(part) else part, "the matrix in the mean")
-        return compose(broadcasting(values.shape(mean.mean), self._shape), matrix, self._factored)
+        return compose(broadcasting(values.shape(mean.mean), self.shape), matrix, self._factored)
 
     def _read_offset(self, values: Values) -> Array:
-        offset = np.broadcast_to(values[self.likelihood.mean.mean], self._shape).ravel()
+        offset = np.broadcast_to(values[self.likelihood.mean.mean], self.shape).ravel()
         self._check_finite(offset, "the mean")
         return offset
 
@@ -185,7 +191,7 @@ class LikelihoodTerm:
         return unit ** (-1 if multivariate else -2), self._noise
 
     def _independent(self, pattern: Array) -> _Noise:
-        sigmas, missing = np.broadcast_to(pattern, self._shape).ravel(), self._unseen
+        sigmas, missing = np.broadcast_to(pattern, self.shape).ravel(), self._unseen
         gain = sp.csr_array((missing.sum(), (~missing).sum()))
         if np.isinf(sigmas[self._missing]).any():
             raise ModelError(
@@ -196,10 +202,10 @@ class LikelihoodTerm:
         return _Noise(whiten, gain, scatter, np.isinf(sigmas[~missing]))
 
     def _correlated(self, pattern: Array) -> _Noise:
-        length = self._shape[-1]
+        length = self.shape[-1]
         matrices, missing = pattern.reshape(-1, length, length), self._unseen.reshape(-1, length)
         which = np.broadcast_to(
-            np.arange(len(matrices)).reshape(pattern.shape[:-2]), self._shape[:-1]
+            np.arange(len(matrices)).reshape(pattern.shape[:-2]), self.shape[:-1]
         )
         known, blocks = {}, []
         for number, absent in zip(which.ravel(), missing, strict=True):
@@ -251,38 +257,79 @@ class LikelihoodTerm:
         """`matrix` and `target` for each group, with far fewer rows where that is possible."""
         matrix, target = self.matrix(values), self.target(values)
         groups, counted = self.groups[~self._unseen], ~self._scale(values)[1].weightless
+        seen = np.flatnonzero(~self._unseen)
         if self._reduced[0] is not matrix:
-            parts = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
+            curved = self.likelihood.family is not None
+            kept = counted | (not curved)
+            parts = {int(g): np.flatnonzero(kept & (groups == g)) for g in np.unique(groups[kept])}
             blocks = [
-                (group, rows, Compressed(compose(selection(rows, len(groups)), matrix, True)))
+                (
+                    group,
+                    rows,
+                    Compressed(compose(selection(rows, len(groups)), matrix, True), not curved),
+                )
                 for group, rows in parts.items()
             ]
             self._reduced = matrix, blocks
         return [
-            Piece(block.matrix, block.target(target[rows]), group, int(counted[rows].sum()))
+            Piece(
+                block.matrix,
+                block.target(target[rows]),
+                group,
+                int(counted[rows].sum()),
+                seen[rows],
+            )
             for group, rows, block in self._reduced[1]
         ]
 
     def _read_target(self, values: Values) -> Array:
-        assert self.likelihood.data is not None
-        data = np.ravel(values[self.likelihood.data]).astype(float)
-        if not self._unseen.all():
-            data = data[~self._unseen[~self._missing]]
-        self._check_finite(data, "the data")
+        data, family = self.data(values)[~self._unseen], self.likelihood.family
+        self._check_finite(np.nan if self._unseen.all() else data, "the data")
+        if family is not None and family.of_counts:
+            check_counts(self.likelihood.name, data)
+            data = 0 * data
         return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._unseen])
 
+    def data(self, values: Values) -> Array:
+        """The flat data, as they were before any cast to whole numbers, and NaN where missing."""
+        var, data = self.likelihood.data, np.full(len(self._missing), np.nan)
+        assert var is not None
+        while var.owner is not None and "Cast" in kinds(var.owner) and "float" not in var.dtype:
+            var = var.owner.inputs[0]
+        data[~self._missing] = np.ravel(values[var])
+        return data
+
+    def shapes(self, values: Values) -> Array:
+        """The likelihood's shape parameter, for each of the flat data."""
+        if (var := self.likelihood.shape) is None:
+            return np.ones(len(self._missing))
+        shapes = np.broadcast_to(values[var], self.shape).ravel().astype(float)
+        if not (np.isfinite(shapes) & (shapes > 0)).all():
+            raise ModelError(f"`nu` of {self.likelihood.name!r} must be positive and finite.")
+        return shapes
+
     def impute(
-        self, values: Values, x: Array, precisions: Array, rng: np.random.Generator | None
+        self,
+        values: Values,
+        x: Array,
+        precisions: Array,
+        rng: np.random.Generator | None,
+        shape: float | None = None,
     ) -> Array:
         """Draw the missing entries given x, the observed entries and each group's precision.
 
-        Without ``rng``, give their means.
+        Without ``rng``, give their means. ``shape`` is the likelihood's, if it has been drawn.
         """
         weight, noise = self._scale(values)
         draw = (self._operator(values) @ x + self._offset(values))[self._missing]
-        if self.likelihood.data is not None:
+        family = self.likelihood.family
+        if self.likelihood.data is not None and family is None:
             draw += noise.gain @ (self.target(values) - self.matrix(values) @ x)
         if rng is not None:
             roots = np.sqrt(weight * precisions[self.groups[self._missing]])
-            draw += noise.scatter @ rng.standard_normal(len(draw)) / roots
-        return draw if self.likelihood.data is not None else draw.reshape(self._shape)
+            if family is None:
+                draw += noise.scatter @ rng.standard_normal(len(draw)) / roots
+            else:
+                shapes = self.shapes(values)[self._missing] if shape is None else shape
+                draw = family.simulate(rng, draw, noise.scatter.diagonal() / roots, shapes)
+        return draw if self.likelihood.data is not None else draw.reshape(self.shape)

@@ -12,6 +12,7 @@ from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.graph import Derived, Graph, Values, names
+from pymc_projected.likelihoods.base import Family
 from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.reading.hyperpriors import positive
 from pymc_projected.reading.likelihood import Likelihood, LikelihoodTerm
@@ -28,6 +29,7 @@ class Term(NamedTuple):
     matrix: Matrix
     target: Array
     weight: Weight
+    family: Family | None = None
 
 
 def values_of(model: pm.Model, graph: Graph, blocks: list[Block]) -> Values:
@@ -44,6 +46,9 @@ def values_of(model: pm.Model, graph: Graph, blocks: list[Block]) -> Values:
             values[joined.rv] = np.zeros(joined.shape, joined.rv.dtype)
         for each in block.precisions:
             values[each.rv] = np.full(each.shape, each.natural(1.0), each.rv.dtype)
+        for shape in block.shapes.values():
+            each, typical = shape.variable, shape.prior(values).table.typical
+            values[each.rv] = np.full(each.shape, each.natural(typical), each.rv.dtype)
     return values
 
 
@@ -87,7 +92,8 @@ class BlockNumbers:
         self._region = Region.product([prior.region for prior in self.priors])
         self._tau_groups = [self._groups(unknown.tau, 1) for unknown in block.unknowns]
         self.terms = [self._term(each) for each in block.likelihoods]
-        self.observed = [term for term in self.terms if term.likelihood.data is not None]
+        observed = (term for term in self.terms if term.likelihood.data is not None)
+        self.observed = sorted(observed, key=lambda term: term.likelihood.family is None)
         self._joined = [list(map(self._term, joined.terms)) for joined in block.joined]
         self._factors: dict[Variable, tuple[Array, list[tuple[int, Indices | None, Matrix]]]] = {}
         self._targets = np.zeros(0)
@@ -135,9 +141,19 @@ class BlockNumbers:
     def _data_terms(self) -> Iterator[Term]:
         for term in self.observed:
             factor, scale = term.weight(self.values), term.likelihood.scale
-            for matrix, target, group, count in term.pieces(self.values):
-                weight = self._weight(factor, scale, None, group)
-                yield Term(matrix, target, weight._replace(observations=count))
+            for matrix, target, group, count, places in term.pieces(self.values):
+                weight, family = self._weight(factor, scale, None, group), None
+                if (kind := term.likelihood.family) is not None:
+                    shapes, number = term.shapes(self.values)[places], self.shape_number(term)
+                    shape = shapes if np.ptp(shapes) else shapes[0]
+                    family = kind(term.data(self.values)[places], shape, number)
+                    self.curved.append((term, places))
+                yield Term(matrix, target, weight._replace(observations=count), family)
+
+    def shape_number(self, term: LikelihoodTerm) -> int | None:
+        """The place of a likelihood's shape among the block's unknown ones."""
+        shape, every = self.block.shapes.get(term.likelihood.shape), self.block.shapes.values()
+        return None if shape is None else list(dict.fromkeys(every)).index(shape)
 
     def _prior_terms(self) -> Iterator[Term]:
         for number, unknown in enumerate(self.block.unknowns):
@@ -167,11 +183,13 @@ class BlockNumbers:
             entries, dimension = joined.basis.shape
             for term in terms:
                 factor, scale = term.weight(self.values), term.likelihood.scale
-                for matrix, target, group, count in term.pieces(self.values):
+                for matrix, target, group, count, _ in term.pieces(self.values):
                     weight = self._weight(factor, scale, number, group)
                     yield Term(matrix, target, weight._replace(rank=count * dimension // entries))
 
     def _describe(self, values: Values) -> Posterior:
+        self.curved: list[tuple[LikelihoodTerm, Indices]] = []
+        """For each curved term, its likelihood and the places of its data."""
         terms = [*self._data_terms(), *self._prior_terms(), *self._joined_terms()]
         if not terms:
             raise self.improper()
@@ -189,13 +207,15 @@ class BlockNumbers:
         # A precision is read back from a term, so one whose group has no data gets an empty one.
         for number in sorted(set(range(len(hyperpriors))) - used):
             terms.append(Term(self._null, np.zeros(1), Weight(1.0, number)))
-        matrices, targets, weights = zip(*terms, strict=True)
+        matrices, targets, weights, _ = zip(*terms, strict=True)
+        families = tuple(term.family for term in terms if term.family is not None)
+        typical = np.concatenate([[], *(family.typical(None) for family in families)])
         known = self._problem.matrices if self._problem else ()
         same = self._problem is not None and self._problem.region is self._region
+        same = same and np.array_equal(self._problem.typical, typical)  # type: ignore[union-attr]
         if self._problem is None or not same or list(map(id, matrices)) != list(map(id, known)):
-            self._problem = Problem(
-                matrices, self._region, tuple(prior.shape for prior in self.priors)
-            )
+            shapes = tuple(prior.shape for prior in self.priors)
+            self._problem = Problem(matrices, self._region, shapes, len(families), typical)
         if self.block.is_balanced and self._balance[0] is not self._problem:
             members = np.concatenate([[p.balanced] * p.region.size for p in self.priors])
             is_prior = np.array([weight.prior is not None for weight in weights])
@@ -210,6 +230,10 @@ class BlockNumbers:
             hyperpriors,
             self.priors,
             self._balance[1],
+            families=families,
+            shapes=tuple(
+                shape.prior(values) for shape in dict.fromkeys(self.block.shapes.values())
+            ),
         )
 
     def improper(self) -> ModelError:

@@ -2,15 +2,24 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.type import TensorType
 
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.affine import AffineMap
-from pymc_projected.graphs.graph import Graph, is_random, names, op_name
+from pymc_projected.graphs.graph import Graph, is_random, kinds, names, op_name
+from pymc_projected.likelihoods.base import Family
+from pymc_projected.likelihoods.known import FAMILIES
+from pymc_projected.reading.counts import check_counts
 from pymc_projected.reading.likelihood import Likelihood
+
+FRACTIONAL = "fractional_datum"
+"""The tag of a variable of whole numbers, with one of its data that PyMC has truncated."""
+_LINKS = {"Exp", "Exp2", "Softplus"}
 
 
 def node_of(rv: Variable) -> Apply:
@@ -25,13 +34,19 @@ def whole_name(model: pm.Model, rv: Variable) -> str | None:
     return name if all(part in model.named_vars for part in parts) else None
 
 
-def split_parameters(rv: Variable) -> tuple[Variable, list[Variable]] | None:
-    """The mean and the other parameters, if this is a kind of likelihood that can be read."""
-    node = node_of(rv)
-    if not isinstance(node.op, pm.Normal | pm.MvNormal):
+def family_of(rv: Variable) -> type[Family] | None:
+    """None for a Gaussian, and for a likelihood that cannot be read."""
+    op = node_of(rv).op
+    return next((each for each in FAMILIES if isinstance(op, getattr(pm, each.distribution))), None)
+
+
+def parameters_of(rv: Variable) -> dict[str, Variable] | None:
+    """The "mean", and any "scale" and "shape", if this is a kind of likelihood that can be read."""
+    node, family = node_of(rv), family_of(rv)
+    if family is None and not isinstance(node.op, pm.Normal | pm.MvNormal):
         return None
-    mean, *rest = node.op.dist_params(node)
-    return mean, rest
+    roles = family.parameters if family else ("mean", "scale")
+    return dict(zip(roles, node.op.dist_params(node), strict=True))
 
 
 def read_likelihood(
@@ -46,21 +61,23 @@ def read_likelihood(
             "and only if PolyhedralConeGibbs can draw it too. Integrate it out, or compute it "
             "afterwards with pm.sample_posterior_predictive."
         )
-    if (parameters := split_parameters(rv)) is None:
+    if (parameters := parameters_of(rv)) is None:
         kind = getattr(node.op, "_print_name", [type(node.op).__name__])[0]
         if not isinstance(rv.type, TensorType):
             kind = "from pymc.dims, which is not read"
         elif not is_random(rv) and not hasattr(node.op, "_print_name"):
             kind = f"no plain distribution (it comes from {op_name(node)})"
         raise ModelError(
-            f"The likelihood {name!r} is {kind}, and depends on {used}. PolyhedralConeGibbs needs "
-            "Gaussian noise: use pm.Normal or pm.MvNormal, after transforming the data if need be."
+            f"The likelihood {name!r} is {kind}, and depends on {used}. PolyhedralConeGibbs reads "
+            f"Normal, MvNormal, {' and '.join(each.distribution for each in FAMILIES)}. Use one of "
+            "those, after transforming the data if need be."
         )
-    mean, (scale,) = parameters
-    if noisy := graph.parents(scale) & xs:
+    mean, family = parameters.pop("mean"), family_of(rv)
+    if noisy := graph.parents(*parameters.values()) & xs:
         raise ModelError(
             f"The noise of {name!r} depends on {names(noisy)}, so the posterior is not Gaussian. "
-            "Compute the weights from the data instead."
+            "For counts use pm.Poisson. Otherwise fix the weights beforehand, from a smooth fit: "
+            "weights from the noisy data themselves bias the result."
         )
     parts: dict[str, Any] = {"data": model.rvs_to_values[rv]} if observed else {"missing": rv}
     if node is not rv.owner:
@@ -71,6 +88,29 @@ def read_likelihood(
         parts["whole"] = model[name]
     if "missing" in parts and model.rvs_to_transforms.get(parts["missing"]) is not None:
         raise ModelError(f"The missing data of {name!r} have a transform. Remove it.")
+    if family is not None and family.of_counts:
+        _check_rate(model, graph, name, mean, xs)
     return Likelihood(
-        name, AffineMap(graph, mean, xs, name), scale, isinstance(node.op, pm.MvNormal), **parts
+        name,
+        AffineMap(graph, mean, xs, name),
+        parameters.get("scale", pt.ones(())),
+        isinstance(node.op, pm.MvNormal),
+        family=family,
+        shape=parameters.get("shape"),
+        **parts,
     )
+
+
+def _check_rate(
+    model: pm.Model, graph: Graph, name: str, mean: Variable, xs: frozenset[Variable]
+) -> None:
+    if (value := getattr(model[name].tag, FRACTIONAL, None)) is not None:
+        check_counts(name, np.array([value]))
+    links = [var for var in graph.sources(mean) if var.owner and kinds(var.owner) & _LINKS]
+    if used := graph.parents(*links) & xs:
+        raise ModelError(
+            f"The mean of the counts {name!r} is not linear in {names(used)}: it has a log link or "
+            "its like. Let x be the rate itself, with Nonnegative() and mu=A @ x + background. If "
+            "x must be in the exponent, as in transmission, give the logarithm of large counts to "
+            "pm.Normal."
+        )

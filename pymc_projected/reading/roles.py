@@ -20,7 +20,8 @@ from pymc_projected.reading import gaussians
 from pymc_projected.reading.gaussians import Factor, Joined
 from pymc_projected.reading.hyperpriors import MOST_GROUPS, Precision, find_precisions
 from pymc_projected.reading.likelihood import Likelihood
-from pymc_projected.reading.observed import read_likelihood, split_parameters, whole_name
+from pymc_projected.reading.observed import family_of, parameters_of, read_likelihood, whole_name
+from pymc_projected.reading.shapes import Shape, find_shapes
 from pymc_projected.sampler.prior import Prior
 
 PENALTY_REMEDY = (
@@ -55,12 +56,14 @@ class Block:
     likelihoods: list[Likelihood]
     precisions: list[Precision]
     owners: dict[Variable, Precision]
+    shapes: dict[Variable, Shape]
+    """Maps each unknown shape of a likelihood, such as ν, to its variable."""
 
     @property
     def variables(self) -> list[Variable]:
         """The free variables that the block draws."""
         missing = [each.missing for each in self.likelihoods if each.missing is not None]
-        return [*(each.rv for each in (*self.precisions, *self.unknowns, *self.joined)), *missing]
+        return [*(each.rv for each in (*self.places, *self.unknowns, *self.joined)), *missing]
 
     @cached_property
     def is_balanced(self) -> bool:
@@ -69,9 +72,9 @@ class Block:
 
     @cached_property
     def places(self) -> dict[Precision, slice]:
-        """Where each variable's entries are among the block's precisions."""
-        parts = spans(each.size for each in self.precisions)
-        return dict(zip(self.precisions, parts, strict=True))
+        """Where each variable's entries are among the block's precisions. Shapes come last."""
+        every = [*self.precisions, *dict.fromkeys(s.variable for s in self.shapes.values())]
+        return dict(zip(every, spans(each.size for each in every), strict=True))
 
     def variable_of(self, number: int) -> Variable:
         """The variable that a precision is an entry of."""
@@ -100,6 +103,10 @@ def read_model(
 
     elsewhere = frozenset().union(*(users[f] for f in users if f not in {*solved, *members}))
     candidates = [rv for rv in free if rv not in elsewhere | solved]
+    in_priors = frozenset().union(*(users[rv] for rv in solved))
+    in_shapes = graph.parents(*(each.shape for each in likelihoods if each.shape is not None))
+    shapes = find_shapes(model, graph, likelihoods, in_shapes.intersection(candidates) - in_priors)
+    candidates = [rv for rv in candidates if rv not in in_shapes]
     means = [each.mean for each in likelihoods]
     means += [AffineMap(graph, f.mean, solved, rv.name) for rv in priors for f in priors[rv]]
     spreads = _non_centred(graph, means, priors, candidates)
@@ -123,7 +130,7 @@ def read_model(
             settled.add(rv)
         scaled_by = drawn[spreads[rv][0]] if rv in spreads else None
         joined.append(gaussians.join(rv, terms[rv], rv in settled, scaled_by))
-    return _split(graph, unknowns, joined, likelihoods, owners)
+    return _split(graph, unknowns, joined, likelihoods, owners, shapes)
 
 
 def conjugate_variables(model: pm.Model) -> set[Variable]:
@@ -202,9 +209,10 @@ def _joining(
     needed = frozenset().union(*users.values())
     for rv, parents in users.items():
         holds_data = rv in model.observed_RVs or (rv in model.free_RVs and whole_name(model, rv))
-        if holds_data and rv not in needed and (parameters := split_parameters(rv)):
-            means.append(parameters[0])
-            barred |= graph.parents(*parameters[1])
+        readable = holds_data and rv not in needed and (parents & xs or not family_of(rv))
+        if readable and (parameters := parameters_of(rv)):
+            means.append(parameters.pop("mean"))
+            barred |= graph.parents(*parameters.values())
         elif not holds_data and rv in free and (own := gaussians.factors_of(model, rv)) is not None:
             priors[rv] = own
             barred |= graph.parents(*(factor.scale for factor in own))
@@ -290,14 +298,16 @@ def _split(
     joined: list[Joined],
     likelihoods: list[Likelihood],
     owners: dict[Variable, Precision],
+    shapes: dict[Variable, Shape],
 ) -> list[Block]:
-    def links(*scales: Variable) -> set[Variable]:
-        return {owners[scale].rv for scale in scales if scale in owners}
+    def links(*scales: Variable | None) -> set[Variable]:
+        drawn = owners | {var: shape.variable for var, shape in shapes.items()}
+        return {drawn[scale].rv for scale in scales if scale in drawn}
 
     xs = {each.rv for each in (*unknowns, *joined)}
     edges = [{unknown.rv} | links(unknown.tau, unknown.strength) for unknown in unknowns]
     for term in likelihoods + [term for each in joined for term in each.terms]:
-        edges.append(set(graph.parents(term.mean.mean) & xs) | links(term.scale))
+        edges.append(set(graph.parents(term.mean.mean) & xs) | links(term.scale, term.shape))
     groups: list[set[Variable]] = []
     for edge in edges:
         groups = [g for g in groups if not g & edge] + [
@@ -310,6 +320,7 @@ def _split(
             [each for each in likelihoods if graph.parents(each.mean.mean) & group & xs],
             [each for each in dict.fromkeys(owners.values()) if each.rv in group],
             owners,
+            {var: shape for var, shape in shapes.items() if shape.variable.rv in group},
         )
         for group in groups
     ]

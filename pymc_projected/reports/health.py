@@ -52,6 +52,7 @@ class Diagnosis:
     totals: Mapping[str, sums.Total] = field(default_factory=dict)
     noise_ratio: float | None = None
     givens: tuple[str, ...] = ()
+    surpluses: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -161,9 +162,13 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
         if mixed.finite and f"{name}_excess" in stats
     }
     ratio = float(np.median(stats["noise_ratio"])) if "noise_ratio" in stats else None
-    return Diagnosis(
-        chains, length, variables, unconverged, error, divergences, stuck, totals, ratio, givens
-    )
+    surpluses = {
+        name.removesuffix("_surplus"): float(stats[name].mean())
+        for name in map(str, stats.data_vars)
+        if name.endswith("_surplus") and not name.startswith("sampler_")
+    }
+    solves = unconverged, error, divergences
+    return Diagnosis(chains, length, variables, *solves, stuck, totals, ratio, givens, surpluses)
 
 
 def _examine(draws: Draws) -> Mixing:
@@ -248,7 +253,7 @@ def _advise(report: Diagnosis) -> Iterator[str]:
             f"{report.unconverged:,} of {report.chains * report.draws:,} solves did not reach "
             "`tol`. Raise `max_iter` or leave it out, use solver='auto', or strengthen the prior."
         )
-    yield from sums.advise(report.totals, report.noise_ratio)
+    yield from sums.advise(report.totals, report.noise_ratio, report.surpluses)
     poor = {name for name, found in report.variables.items() if found.slow or found.disagrees}
     if names := ", ".join(name for name in report.givens if name in poor):
         yield (

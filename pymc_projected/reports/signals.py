@@ -60,6 +60,7 @@ def plot_signal(
 
     Examples
     --------
+    >>> import xarray as xr
     >>> draws = xr.Dataset({"x": (("chain", "draw", "time"), np.ones((1, 10, 3)))})
     >>> plot_signal(xr.DataTree.from_dict({"posterior": draws}), "x").get_xlabel()
     'time'

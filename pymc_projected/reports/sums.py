@@ -39,8 +39,17 @@ def total_of(draws: Draws, shifts: xr.DataArray) -> Total:
     return Total(float(totals.mean()), float(totals.std()), float(excess))
 
 
-def advise(totals: Mapping[str, Total], noise_ratio: float | None) -> Iterator[str]:
+def advise(
+    totals: Mapping[str, Total], noise_ratio: float | None, surpluses: Mapping[str, float]
+) -> Iterator[str]:
     """One entry for each biased total, and one for the noise."""
+    for name, surplus in surpluses.items():
+        if surplus > _LARGE:
+            yield (
+                f"The draws hold more counts than {name} has, by {surplus:.2g} sd of their total: "
+                "each faint component has a small excess, and these add up. Sums and means are "
+                "biased. Use balanced=True, and check any fixed background."
+            )
     for name, total in totals.items():
         if total.is_biased:
             yield (

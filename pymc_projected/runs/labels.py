@@ -15,7 +15,7 @@ def labelled(
     """A dataset of model variables, each with the ``leading`` dims before its own."""
     variables, coords = {}, {}
     for name, array in arrays.items():
-        declared = model.named_vars_to_dims.get(name, ())
+        declared = dims_of(model, name)
         dims = list(leading)
         for axis in range(np.ndim(array) - len(leading)):
             dims.append((declared[axis] if axis < len(declared) else None) or f"{name}_dim_{axis}")
@@ -24,6 +24,12 @@ def labelled(
             labels = model.coords.get(dim)
             coords[dim] = np.arange(length) if labels is None or dim in leading else _labels(labels)
     return xr.Dataset(variables, coords)
+
+
+def dims_of(model: pm.Model, name: str) -> Any:
+    """Those of a variable, or of the data that a statistic has an entry for each of."""
+    source = name if name in model.named_vars else name.removesuffix("_weight")
+    return model.named_vars_to_dims.get(source, ())
 
 
 def _labels(values: Any) -> Any:

@@ -58,10 +58,11 @@ class Runner:
                 outputs, inputs=model.value_vars, on_unused_input="ignore"
             )
         self._stat_types = {
-            name: dtype
+            name: (dtype, tuple(shape))
             for each in [*self.others, self._ours]
             for name, (dtype, shape) in each.stats_dtypes_shapes.items()
-            if shape is not None and not len(shape) and np.dtype(dtype).kind in "bif"
+            if (each is self._ours or (shape is not None and not len(shape)))
+            and np.dtype(dtype).kind in "bif"
         }
 
     @cached_property
@@ -74,7 +75,10 @@ class Runner:
         pairs = zip(self.variables, values, strict=True)
         return Piece(
             {var.name: np.zeros((0, *value.shape), value.dtype) for var, value in pairs},
-            {name: np.zeros(0, dtype) for name, dtype in self._stat_types.items()},
+            {
+                name: np.zeros((0, *shape), dtype)
+                for name, (dtype, shape) in self._stat_types.items()
+            },
         )
 
     def leave_out(self, statistics: Iterable[str]) -> None:
@@ -146,7 +150,7 @@ class Runner:
         pairs = zip(self.variables, self.record(self.point), strict=True)
         return Piece(
             {var.name: np.array([value]) for var, value in pairs},
-            {name: np.array([statistics[name]], kind) for name, kind in self._stat_types.items()},
+            {name: np.array([statistics[name]], t) for name, (t, _) in self._stat_types.items()},
         )
 
 

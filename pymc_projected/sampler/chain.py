@@ -74,7 +74,10 @@ class Chain:
         solver, schedule = self._adopt(posterior)
         found = solver.draw(schedule, self.index, self.state)
         self.state, self.x, self.index = found.state, found.state.x, self.index + 1
-        precisions = self.precisions = posterior.precisions_of(found.weights)
+        precisions = posterior.precisions_of(found.weights)
+        if self.state.drawn is not None:
+            precisions = np.append(precisions, self.state.drawn.shapes)
+        self.precisions = precisions
         dimension = posterior.face_dim(self.state)
         return Draw(
             self.x, precisions, found.weights, dimension, found.iterations, found.error, found.pull
@@ -114,5 +117,8 @@ class Chain:
             or last.targets is not posterior.targets
         ):
             self.state = self.solver.describe(self.x, posterior.targets)
+        known = self.precisions is not None and len(self.precisions) == posterior.widths[1]
+        if posterior.families and known:
+            self.state = self.state._replace(drawn=posterior.drawn_at(self.precisions))
         self._schedule = Conditionals(posterior, *self._streams)
         return self.solver, self._schedule

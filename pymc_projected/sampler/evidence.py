@@ -4,23 +4,22 @@ The rule takes each term's misfit at the fit, and lowers its count by its levera
 freedom that the term takes from the fit's face. It is iterated to a fixed point.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pymc_projected.checks import Array
-from pymc_projected.operators.algebra import is_explicit, to_dense
+from pymc_projected.sampler import curved
+from pymc_projected.sampler.leverage import Probes
 from pymc_projected.sampler.posterior import Evidence, Posterior
 from pymc_projected.sampler.precisions import Tally
-from pymc_projected.solvers.base import Problem, Solver, State
+from pymc_projected.solvers.base import Problem, Solution, Solver, State
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.nearest import Batch
+from pymc_projected.solvers.losses import Loss, Quadratic
 
 _MOST_ROUNDS = 100
-_DENSE_WORK = 2e9
-_PROBES = 15
-_PROBE_SIZE = 0.25
+_LEVELS = 0.16, 0.5, 0.84
 # The last step is this share of a precision's own spread.
 _SETTLED = 0.03
 
@@ -34,53 +33,67 @@ class Fit(NamedTuple):
     error: float
 
 
-def fit_once(posterior: Posterior, solver: Solver, precisions: list[float], x: Array) -> Fit:
-    """Solve from x without noise. Leverage is exact on a small face of a box, and else probed."""
-    problem, weights = posterior.problem, posterior.weights_at(precisions)
+def minimise(
+    posterior: Posterior, solver: Solver, precisions: list[float], x: Array
+) -> tuple[Solution, Probes]:
+    """Solve from x without noise, and give the probes that may follow it in the same solver."""
+    problem, drawn = posterior.problem, posterior.drawn_at(precisions)
+    start = solver.describe(x, posterior.targets)
 
-    def noise(index: int) -> Array:
-        rng = np.random.default_rng(index)
-        return _PROBE_SIZE * bool(index) * rng.choice([-1.0, 1.0], len(posterior.targets))
+    def probes_at(state: State) -> Probes:
+        if state.residuals is None:
+            return Probes(posterior, drawn, Quadratic(problem.typical, problem.typical))
+        return Probes(posterior, drawn, curved.working(posterior, state.residuals, drawn))
+
+    probes, plain = probes_at(start), curved.FamilyLoss(posterior, drawn, [None] * problem.curved)
+
+    def loss(index: int) -> Loss:
+        return probes.loss(index) if index else plain
 
     solver.forget()
-    batch = Batch(posterior.targets, weights, 2**62, noise)
-    found = solver.draw(batch, 0, solver.describe(x, posterior.targets))
-    states, leverages = [found.state], _exact_leverages(problem, weights, found.state)
-    if leverages is None:
-        probes = _PROBES * (4 if problem.size <= 400 else 1)
-        for index in range(1, 1 + probes):
-            states.append(solver.draw(batch, index, states[-1]).state)
-        states = states[1:]
-        changes = problem.apply(np.column_stack([state.x - found.state.x for state in states]))
-        products = np.einsum("ij,ji->i", changes, [noise(i + 1) for i in range(probes)]) / probes
-        leverages = np.array([products[part].sum() for _, part in problem.terms])
-        leverages = np.maximum(leverages * np.sqrt(weights[: len(leverages)]), 0) / _PROBE_SIZE**2
-        if not problem.region.curves and leverages.any():
-            # They add up to the face's dimension, which removes most of the probes' scatter.
-            leverages *= np.mean([posterior.face_dim(state) for state in states]) / leverages.sum()
-    counts = np.mean(
-        [[posterior.count(term, state.active) for term in range(len(weights))] for state in states],
-        0,
+    found = solver.draw(
+        replace(probes.batch, losses=loss) if problem.curved else probes.batch, 0, start
     )
-    counts[: len(leverages)] -= leverages
-    return Fit(found.state, precisions, np.maximum(counts, 0), found.error)
+    return found, probes_at(found.state) if problem.curved else probes
 
 
-def _exact_leverages(problem: Problem, weights: Array, state: State) -> Array | None:
-    region = problem.region
-    if not region.is_box or region.penalties or not all(map(is_explicit, problem.matrices)):
-        return None
-    free = np.flatnonzero(~state.active)
-    if problem.heights.sum() * float(len(free)) ** 2 > _DENSE_WORK:
-        return None
-    blocks = []
-    for weight, matrix in zip(weights, problem.matrices, strict=True):
-        block = matrix[:, free]
-        used = np.diff(block.indptr) > 0 if sp.issparse(block) else slice(None)
-        blocks.append(np.sqrt(weight) * to_dense(block[used]))
-    rows = (np.linalg.qr(np.vstack(blocks))[0] ** 2).sum(axis=1)
-    edges = np.cumsum([len(block) for block in blocks])[:-1]
-    return np.array([part.sum() for part in np.split(rows, edges)])
+def fit_once(posterior: Posterior, solver: Solver, precisions: list[float], x: Array) -> Fit:
+    """`minimise`, and count what is left to each term."""
+    found, probes = minimise(posterior, solver, precisions, x)
+    problem, state, terms = posterior.problem, found.state, range(len(posterior.weights))
+    rows, states = probes.on_face(solver, state)
+    counts = np.mean([[posterior.count(term, s.active) for term in terms] for s in states], 0)
+    counts[: len(problem.terms)] -= [rows[part].sum() for _, part in problem.terms]
+    misfits = state.misfits.copy()
+    for term, (_, part) in enumerate(problem.terms[: problem.curved]):
+        assert state.residuals is not None
+        misfits[term] = probes.model.curvatures[part] @ state.residuals[part] ** 2
+    return Fit(state._replace(misfits=misfits), precisions, np.maximum(counts, 0), found.error)
+
+
+def ready_for_counts(posterior: Posterior, solver: Solver, fit: Fit) -> Posterior:
+    """Give counts their leverages and their typical curvatures, from a fit.
+
+    A plain draw's leverages ignore the set, as Jeffreys' prior does. A balanced draw's are those on
+    the fit's face, so that empty regions gain no counts.
+    """
+    if not any(family.of_counts for family in posterior.families):
+        return posterior
+    problem, drawn, residuals = (
+        posterior.problem,
+        posterior.drawn_at(fit.precisions),
+        fit.state.residuals,
+    )
+    assert residuals is not None
+    probes = Probes(posterior, drawn, curved.working(posterior, residuals, drawn))
+    rows = probes.on_face(solver, fit.state)[0] if posterior.balance else probes.unconstrained()
+    terms = zip(curved.terms_at(posterior, residuals, drawn), problem.terms, strict=False)
+    families, typical = zip(
+        *((replace(f, leverages=rows[part]), f.typical(at)) for (f, at), (_, part) in terms),
+        strict=True,
+    )
+    problem = replace(problem, typical=np.concatenate(typical))
+    return replace(posterior, problem=problem, families=families)
 
 
 def evidence_of(posterior: Posterior, fit: Fit) -> Evidence:
@@ -118,11 +131,14 @@ class Fitter:
             fit = fit_once(posterior, solver, np.exp(logs).tolist(), x)
             parts = list(zip(posterior.hyperpriors, *evidence_of(posterior, fit), strict=True))
             levels = np.array(
-                [
-                    [p.quantile(shape, rate, q) for q in (0.16, 0.5, 0.84)]
-                    for p, shape, rate in parts
-                ]
+                [[p.quantile(shape, rate, q) for q in _LEVELS] for p, shape, rate in parts]
             )
+            if posterior.shapes and (residuals := fit.state.residuals) is not None:
+                drawn, ones = posterior.drawn_at(fit.precisions), np.ones(len(posterior.shapes))
+                shapes = [
+                    curved.draw_shapes(posterior, residuals, drawn, q * ones) for q in _LEVELS
+                ]
+                levels = np.append(levels, np.transpose(shapes))
             low, middle, high = np.log(levels).reshape(-1, 3).T
             # A face that flips back and forth would keep the full step from settling.
             gains = np.minimum(gains * np.where((middle - logs) * last < 0, 0.5, 1.2), 1)

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import diagonal
+from pymc_projected.sampler.curved import working
 from pymc_projected.sampler.evidence import fit_once
 from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.sampler.start import Pilot
@@ -33,14 +34,18 @@ def can_build_up(region: Region) -> bool:
 class Excess:
     """The shift in the total of the components ``part``, for any later posterior of the model."""
 
-    def __init__(self, posterior: Posterior, weights: Array, part: slice) -> None:
+    def __init__(self, posterior: Posterior, pilot: Pilot, part: slice) -> None:
         problem, ones = posterior.problem, np.zeros(posterior.problem.size)
-        rows, ones[part] = np.repeat(weights[: len(problem.matrices)], problem.heights), 1
+        (_, _, _, residuals, drawn), curvatures = pilot.state, None
+        if residuals is not None and drawn is not None:
+            curvatures = working(posterior, residuals, drawn).curvatures
+        rows, ones[part] = problem.row_weights(pilot.weights, curvatures), 1
         hessian = LinearOperator(
             (problem.size,) * 2, lambda v: problem.adjoint(rows * problem.apply(v)), dtype=float
         )
-        scaling = diagonal(1 / problem.curvatures(weights))
+        scaling = diagonal(1 / problem.curvatures(pilot.weights))
         self._w = ones * cg(hessian, ones, rtol=0.01, maxiter=_STEPS, M=scaling)[0]
+        self._curvatures = np.zeros(0) if curvatures is None else curvatures
         self._problem: Problem | None = None
         self._targets: Array | None = None
 
@@ -49,13 +54,12 @@ class Excess:
         problem = posterior.problem
         if problem is not self._problem:
             self._problem, self._targets, self._images = problem, None, problem.apply(self._w)
+            self._images[: len(self._curvatures)] *= self._curvatures
             self._slopes = np.array([M.T @ self._images[part] for M, part in problem.terms]).T
         if posterior.targets is not self._targets:
             self._targets, products = posterior.targets, self._images * posterior.targets
             self._offsets = np.array([products[part].sum() for _, part in problem.terms])
-        return ((x @ self._slopes - self._offsets) * weights[..., : len(self._offsets)]).sum(
-            axis=-1
-        )
+        return np.vecdot(x @ self._slopes - self._offsets, weights[..., : len(self._offsets)])
 
 
 def fitted_noise(posterior: Posterior, solver: Solver, pilot: Pilot) -> Array:
@@ -64,13 +68,14 @@ def fitted_noise(posterior: Posterior, solver: Solver, pilot: Pilot) -> Array:
     A fit at too high a noise level is too smooth, so it is repeated at the level that it leaves,
     with the priors' weights lowered as far as the evidence rule asks.
     """
-    weights, x = pilot.weights, pilot.state.x
+    weights, x, drawn = pilot.weights, pilot.state.x, pilot.state.drawn
+    shapes = [] if drawn is None else drawn.shapes.tolist()
     unknown = np.array([w.precision is not None or w.learnt for w in posterior.weights])
     noise = unknown & np.array([w.observations > 0 for w in posterior.weights])
     priors = unknown & np.array([w.prior is not None for w in posterior.weights])
     priors[len(posterior.problem.matrices) :] = False
     for _ in range(_REFITS):
-        fit = fit_once(posterior.held_at(weights), solver, [], x)
+        fit = fit_once(posterior.held_at(weights), solver, shapes, x)
         x, misfits = fit.state.x, fit.state.misfits
         asked = fit.counts / np.where(misfits > 0, misfits, np.inf)
         found = np.where(noise & (fit.counts >= _FEWEST_SPARE_DATA), asked, 0)

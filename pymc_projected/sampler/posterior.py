@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask
+from pymc_projected.likelihoods.base import Family
 from pymc_projected.operators.algebra import spans
 from pymc_projected.sampler.prior import Prior
+from pymc_projected.sampler.shapes import ShapePrior
 from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem, State
+from pymc_projected.solvers.losses import Drawn
 
 
 class Hyperprior(Protocol):
@@ -67,11 +70,24 @@ class Posterior:
     balance: Balance | None = None
     evidence: Evidence | None = None
     """What the precisions are drawn from, if not from the last x."""
+    families: tuple[Family, ...] = ()
+    """Those of the problem's curved terms."""
+    shapes: tuple[ShapePrior, ...] = ()
+    """Their unknown shapes, which follow the precisions in any list of those."""
 
     @property
     def widths(self) -> tuple[int, int]:
         """How many normal and uniform numbers a draw takes."""
-        return len(self.targets), len(self.hyperpriors)
+        return len(self.targets), len(self.hyperpriors) + len(self.shapes)
+
+    @cached_property
+    def needs_fit(self) -> bool:
+        """Whether its precisions follow the evidence rule."""
+        return self.balance is not None or any(family.of_counts for family in self.families)
+
+    def drawn_at(self, precisions: Any) -> Drawn:
+        """The weights and the shapes."""
+        return Drawn(self.weights_at(precisions), np.array(precisions[len(self.hyperpriors) :]))
 
     @cached_property
     def places(self) -> list[Place]:

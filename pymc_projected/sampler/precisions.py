@@ -6,19 +6,23 @@ An unknown precision g has the conditional ``prior(g) * g ** shape * exp(-rate *
 
 The sums run over the terms whose weight is ``factor * g``. A likelihood counts its data, and a
 prior the rank of L on the face of x. A penalty counts that rank and ``‖D x‖₁``, without halving.
-Balanced draws take these from a fit instead, by the rule in `evidence`.
+A non-Gaussian term gives its own misfit. Balanced draws and counts take these from a fit
+instead, by the rule in `evidence`.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from pymc_projected.checks import Array
+from pymc_projected.sampler import curved
 from pymc_projected.sampler.posterior import Evidence, Posterior
 from pymc_projected.sampler.randomness import Stream
 from pymc_projected.solvers.base import State, Stretch
+from pymc_projected.solvers.lanes.simd import LANES
+from pymc_projected.solvers.losses import Drawn, Loss
 
 # Gamma(0.001) draws underflow to 0, which is no precision.
 _SMALLEST = 1e-30
@@ -73,6 +77,7 @@ class Conditionals:
         self.posterior, self.targets = posterior, posterior.targets
         self.balance = posterior.balance
         self._noise, self._levels, self._tally = noise, levels, Tally(posterior)
+        self._randomness: dict[int, list[Any]] = {}
 
     def noise(self, index: int) -> Array:
         return self._noise(index)
@@ -82,8 +87,30 @@ class Conditionals:
         if not hyperpriors:
             return self.posterior.weights_at([])
         evidence = self.posterior.evidence or self._tally(previous)
-        parts = zip(hyperpriors, *evidence, self._levels(index).tolist(), strict=True)
+        parts = zip(hyperpriors, *evidence, self._levels(index).tolist(), strict=False)
         return self.posterior.weights_at([prior.quantile(*rest) for prior, *rest in parts])
+
+    def loss(self, index: int, previous: State) -> Loss:
+        """The shapes, then the latent values, and then the weights, each given those before."""
+        posterior, residuals = self.posterior, previous.residuals
+        assert residuals is not None
+        if index not in self._randomness:
+            rng, known = self._noise.generator(index), self._randomness
+            self._randomness = {i: numbers for i, numbers in known.items() if i >= index - LANES}
+            self._randomness[index] = [family.randomness(rng) for family in posterior.families]
+        before = previous.drawn or curved.first_guess(posterior, residuals)
+        # Whatever other samplers draw has its value of now.
+        others = [weight.precision is None for weight in posterior.weights]
+        weights = np.where(others, [weight.factor for weight in posterior.weights], before.weights)
+        levels = self._levels(index)[len(posterior.hyperpriors) :]
+        shapes = curved.draw_shapes(posterior, residuals, before._replace(weights=weights), levels)
+        terms = curved.terms_at(posterior, residuals, Drawn(weights, shapes))
+        misfits, latents = previous.misfits.copy(), []
+        for term, (family, at) in enumerate(terms):
+            latent, misfits[term] = family.perturb(self._randomness[index][term], at)
+            latents.append(latent)
+        weights = self.weights(index, previous._replace(misfits=misfits))
+        return curved.FamilyLoss(posterior, Drawn(weights, shapes), latents)
 
     def stretch(self, index: int, count: int, previous: State) -> Stretch | None:
         """`weights` and `noise` for several draws, if x only rescales each precision."""

@@ -35,6 +35,10 @@ class Stream:
         numbers = range(first, (index + count - 1) // self._length + 1)
         return np.concatenate([self._block(number) for number in numbers])[row : row + count]
 
+    def generator(self, index: int) -> np.random.Generator:
+        """A source of further numbers for one draw."""
+        return np.random.Generator(np.random.SFC64([*self._key, index, 1]))
+
     def _block(self, number: int) -> Array:
         if number not in self._blocks:
             if len(self._blocks) > 1:

@@ -51,7 +51,7 @@ def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = N
     first, pilot = Pilot(chain.state, draw.weights), _without_scale(posterior, guesses)
     history: list[Array] = []
     while pilot.hyperpriors and len(history) < _LONGEST:
-        history.append((draw := chain.advance(pilot)).precisions)
+        history.append((draw := chain.advance(pilot)).precisions[: len(pilot.hyperpriors)])
         if len(history) > 3 and abs(np.log(np.divide(history[-1], history[-4]))).max() < 0.3:
             break
     # Where the data do not bound a precision, as with no signal, it runs away without its rate.
@@ -70,7 +70,8 @@ def settle_emptiness(posterior: Posterior, solver: Solver, x: Array) -> Pilot:
 
 def guess_precisions(posterior: Posterior) -> list[float]:
     """Precisions in the data's own scale."""
-    return posterior.precisions_of(np.array(_guess_weights(posterior))).tolist()
+    precisions = posterior.precisions_of(np.array(_guess_weights(posterior))).tolist()
+    return precisions + [prior.table.typical for prior in posterior.shapes]
 
 
 def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
@@ -85,7 +86,10 @@ def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
 
 def _has_scale(posterior: Posterior) -> bool:
     terms = zip(posterior.problem.terms, posterior.weights, strict=False)
-    return any(w.observations and posterior.targets[part].any() for (_, part), w in terms)
+    counted = any(family.data.any() for family in posterior.families)
+    return counted or any(
+        w.observations and posterior.targets[part].any() for (_, part), w in terms
+    )
 
 
 def _guess_weights(posterior: Posterior) -> list[float]:

@@ -11,7 +11,7 @@ from pymc_projected.jit import kernel
 _REACH = 200.0
 _NARROWEST = 1e-11
 # A density this far below the greatest, in logarithms, adds nothing to the conditional.
-_NEGLIGIBLE = 25.0
+NEGLIGIBLE = 25.0
 # No likelihood outweighs a prior by more than this, so the table may be coarse beyond it.
 _DEEPEST = 1e7
 
@@ -63,7 +63,7 @@ def _quantile(
 ) -> float:
     """Cut the intervals that matter until the log-density is nearly linear in each piece."""
     heights = densities + shape * logs - rate * values
-    floor = heights.max() - _NEGLIGIBLE
+    floor = heights.max() - NEGLIGIBLE
     pieces = np.zeros(len(logs) - 1, np.int64)
     for i in range(len(pieces)):
         bend = (logs[i + 1] - logs[i]) ** 2 * rate * values[i + 1]
@@ -92,7 +92,7 @@ def invert(starts: Array, widths: Array, lows: Array, highs: Array, level: float
     top, masses, total = max(lows.max(), highs.max()), np.zeros(len(starts)), 0.0
     for i in range(len(starts)):
         peak, drop = max(lows[i], highs[i]), max(abs(highs[i] - lows[i]), 1e-12)
-        if peak > top - _NEGLIGIBLE:
+        if peak > top - NEGLIGIBLE:
             masses[i] = widths[i] * np.exp(peak - top) * -np.expm1(-drop) / drop
             total += masses[i]
     remaining, place = level * total, 0

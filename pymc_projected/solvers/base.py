@@ -6,11 +6,12 @@ A draw minimises, over x in a region,
 
 The strengths s follow the weights w in one array. The matrices and the region are a `Problem`, and
 stay. The weights and the noise ε change with each draw and come from a `Schedule`, which lets a
-solver work ahead of the draw that it was asked for.
+solver work ahead of the draw that it was asked for. The first terms may be curved: then
+a `Loss` takes the place of their squares and their noise.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -18,19 +19,25 @@ import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
-from pymc_projected.operators.algebra import Matrix, column_squares, spans, total
+from pymc_projected.operators.algebra import Matrix, column_squares, compose, diagonal, spans, total
 from pymc_projected.solvers.balance import Balance
+from pymc_projected.solvers.losses import Drawn, Loss
 
 EXACT = 1e-9
 """With ``tol=0``, an error below this is rounding and counts as converged."""
 
 
 class State(NamedTuple):
-    """A point, its `Region.active` mask, and each ``‖M_t x - c_t‖²`` and then ``‖D_p x‖₁``."""
+    """A point, its `Region.active` mask, and each ``‖M_t x - c_t‖²`` and then ``‖D_p x‖₁``.
+
+    With curved terms it has their ``residuals``, and what was ``drawn`` before it.
+    """
 
     x: Array
     active: Mask
     misfits: Array
+    residuals: Array | None = None
+    drawn: Drawn | None = None
 
 
 class Solution(NamedTuple):
@@ -74,11 +81,16 @@ class Solutions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The matrices ``M_t`` and the region. x is arrays of the given ``shapes``, end to end."""
+    """The matrices ``M_t`` and the region. x is arrays of the given ``shapes``, end to end.
+
+    The first terms are ``curved``, and their rows' curvatures are about the ``typical`` ones.
+    """
 
     matrices: tuple[Matrix, ...]
     region: Region
     shapes: tuple[Shape, ...]
+    curved: int = 0
+    typical: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def size(self) -> int:
@@ -102,7 +114,28 @@ class Problem:
     @cached_property
     def diagonals(self) -> Array:
         """The diagonal of each ``M_tᵀ M_t``, one term to a row."""
-        return np.array([column_squares(matrix) for matrix in self.matrices])
+        return np.array(
+            [
+                column_squares(matrix, self.typical[part] if term < self.curved else None)
+                for term, (matrix, part) in enumerate(self.terms)
+            ]
+        )
+
+    def row_weights(self, weights: Array, curvatures: Array | None = None) -> Array:
+        """Each row's weight in the Hessian, at these ``curvatures`` or the typical ones."""
+        rows = np.repeat(weights[: len(self.matrices)], self.heights).astype(float, copy=False)
+        rows[: len(self.typical)] *= self.typical if curvatures is None else curvatures
+        return rows
+
+    def weighted(self, roots: Array) -> "Problem":
+        """The plain problem in which the curved rows are multiplied by ``roots``."""
+        scaled = [
+            roots[part, None] * M
+            if isinstance(M, np.ndarray)
+            else compose(diagonal(roots[part]), M)
+            for M, part in self.terms[: self.curved]
+        ]
+        return Problem((*scaled, *self.matrices[self.curved :]), self.region, self.shapes)
 
     def curvatures(self, weights: Array) -> Array:
         """The Hessian's diagonal. A component that only the set determines gets a typical one."""
@@ -142,10 +175,11 @@ class Problem:
 
     def state(self, x: Array, targets: Array) -> State:
         """Describe the point ``x``."""
-        squares = (self.apply(x) - targets) ** 2
-        misfits = [squares[part].sum() for _, part in self.terms]
+        residuals = self.apply(x) - targets
+        misfits = [(residuals[part] ** 2).sum() for _, part in self.terms]
         misfits += [abs(D @ x).sum() for D in self.region.penalties]
-        return State(x, self.region.active(x), np.array(misfits))
+        curved = residuals[: len(self.typical)] if self.curved else None
+        return State(x, self.region.active(x), np.array(misfits), curved)
 
     def salvage(self, x: Array, previous: State, targets: Array) -> State:
         """What to return from a failed solve: its x if that is feasible, or else the last draw."""
@@ -169,6 +203,9 @@ class Schedule(Protocol):
 
     def weights(self, index: int, previous: State) -> Array:
         """The ``w_t`` of a draw, given the draw before it."""
+
+    def loss(self, index: int, previous: State) -> Loss:
+        """In place of `weights`, for a problem with curved terms."""
 
 
 class Solver(ABC):

@@ -16,6 +16,7 @@ from pymc_projected.operators.algebra import Matrix
 from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem, Solver, State
 from pymc_projected.solvers.choose import Options
+from pymc_projected.solvers.losses import Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Batch:
     count: int
     source: Callable[[int], Array]
     balance: Balance | None = None
+    losses: Callable[[int], Loss] | None = None
 
     def noise(self, index: int) -> Array:
         if index < self.count:
@@ -36,6 +38,10 @@ class Batch:
 
     def weights(self, index: int, previous: State) -> Array:
         return self.fixed
+
+    def loss(self, index: int, previous: State) -> Loss:
+        assert self.losses is not None
+        return self.losses(index)
 
 
 def solve_batch(solver: Solver, batch: Batch, start: Array, out: Array) -> int:

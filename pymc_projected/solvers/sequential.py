@@ -1,14 +1,17 @@
-"""Solvers that make one draw at a time, and the search for a balanced draw's pull."""
+"""Solvers that make one draw at a time, with the searches for a loss's minimum and for a pull."""
 
 from abc import abstractmethod
 
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.solvers.balance import STRONGEST, Balance, fill_tilts, imbalance
+from pymc_projected.solvers.balance import STRONGEST, fill_tilts, imbalance
 from pymc_projected.solvers.base import EXACT, Inputs, Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.losses import Loss
 
 _MOST_SOLVES = 60
+_MOST_MODELS = 200
+_LIMITS = 1e-6, 1e6
 _NO_TILT = np.zeros(0)
 
 
@@ -19,18 +22,64 @@ class SequentialSolver(Solver):
     def solve(self, inputs: Inputs, previous: State) -> Solution:
         """As `draw`."""
 
+    def weighted(self, roots: Array) -> "SequentialSolver":
+        """A solver for `Problem.weighted`."""
+        return type(self)(self.problem.weighted(roots), self.tol, self.max_iter)
+
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
-        weights = schedule.weights(index, previous)
+        loss = schedule.loss(index, previous) if self.problem.curved else None
+        weights = schedule.weights(index, previous) if loss is None else loss.drawn.weights
         inputs = Inputs(weights, schedule.targets, schedule.noise(index), _NO_TILT)
         self.problem.check_sizes(previous.x, weights, inputs.targets, inputs.noise)
-        if schedule.balance is None:
+        emptiness = None
+        if schedule.balance is not None:
+            emptiness = schedule.balance.emptiness(previous.x, weights, self.problem.diagonals)
+        if loss is not None:
+            return self._newton(loss, inputs, emptiness, previous)
+        if emptiness is None:
             return self.solve(inputs, previous)
-        return self._balance(schedule.balance, inputs, previous)
+        return self._balance(self.problem, emptiness, inputs, previous)
 
-    def _balance(self, balance: Balance, inputs: Inputs, previous: State) -> Solution:
-        """Search one side at a time. The imbalance is piecewise linear, so secants are quick."""
-        problem, region = self.problem, self.problem.region
-        emptiness = balance.emptiness(previous.x, inputs.weights, problem.diagonals)[:, None]
+    def _newton(
+        self, loss: Loss, inputs: Inputs, emptiness: Array | None, state: State
+    ) -> Solution:
+        """Solve one quadratic model after another, until the next would change too little."""
+        problem, count, iterations = self.problem, len(self.problem.typical), 0
+        weights = np.repeat(inputs.weights[: problem.curved], problem.heights[: problem.curved])
+        targets, noise = inputs.targets.copy(), np.append(np.zeros(count), inputs.noise[count:])
+        assert state.residuals is not None
+        model = loss.model(state.residuals, None, _LIMITS)
+        for _ in range(_MOST_MODELS):
+            solver = self.weighted(roots := np.sqrt(model.curvatures))
+            targets[:count] = roots * (inputs.targets[:count] + model.targets)
+            plain = inputs._replace(targets=targets, noise=noise)
+            if emptiness is None:
+                found = solver.solve(plain, state)
+            else:
+                found = solver._balance(problem, emptiness, plain, state)
+            images = [matrix @ found.state.x for matrix in problem.matrices[: problem.curved]]
+            residuals = np.concatenate(images) - inputs.targets[:count]
+            state = found.state._replace(residuals=residuals, drawn=loss.drawn)
+            last, model = model, loss.model(residuals, model, _LIMITS)
+            distance, iterations = (
+                model.distance(last, residuals, weights),
+                iterations + found.iterations,
+            )
+            if not distance > (self.tol or EXACT) / 2 or not found.error < np.inf:
+                break
+        error = found.error + distance
+        return found._replace(
+            state=state, iterations=iterations, error=error if error < np.inf else np.inf
+        )
+
+    def _balance(
+        self, problem: Problem, emptiness: Array, inputs: Inputs, previous: State
+    ) -> Solution:
+        """Search one side at a time. The imbalance is piecewise linear, so secants are quick.
+
+        The pull is in the units of ``problem``, of which this solver's may be one model.
+        """
+        region, emptiness = problem.region, emptiness[:, None]
         roots, tilts = (
             np.sqrt(problem.curvatures(inputs.weights))[:, None],
             np.empty_like(emptiness),
@@ -43,7 +92,7 @@ class SequentialSolver(Solver):
             fill_tilts(emptiness, roots, strengths, tilts)
             found = self.solve(tilted := inputs._replace(tilt=tilts[:, 0]), previous)
             previous, iterations, pull = found.state, iterations + found.iterations, strengths.max()
-            forces = -problem.descent(tilted, previous.x)[:, None]
+            forces = -self.problem.descent(tilted, previous.x)[:, None]
             now = imbalance(emptiness, roots, strengths, previous.x[:, None], bounds, forces)
             slopes = now.slope(stiffness)
             errors = [
@@ -63,7 +112,7 @@ class SequentialSolver(Solver):
 
 def stiffness_of(problem: Problem, weights: Array, emptiness: Array, roots: Array) -> float:
     """The curvature along the empty regions as a whole, over that of their components alone."""
-    rows = np.repeat(weights[: len(problem.matrices)], problem.heights)
+    rows = problem.row_weights(weights)
     together = rows @ problem.apply(emptiness / roots) ** 2
     return float(max(together / (emptiness @ emptiness + 1e-300), 0.1))
 

@@ -18,6 +18,21 @@ def with_data_bounds(statistics: xr.Dataset, constants: xr.Dataset, model: pm.Mo
     return statistics.assign({name: constants[name] for name in names if name in constants})
 
 
+def with_data_dims(statistics: xr.Dataset, model: pm.Model) -> xr.Dataset:
+    """Give a statistic with an entry for each datum the dims and the coords of the data."""
+    for name in map(str, list(statistics.data_vars)):
+        dims = model.named_vars_to_dims.get(name.removesuffix("_weight"), ())
+        for axis, dim in enumerate(dims if name.endswith("_weight") else ()):
+            if dim and (old := f"{name}_dim_{axis}") in statistics.dims:
+                statistics = statistics.drop_vars(old, errors="ignore")
+                statistics[name] = statistics[name].rename({old: dim})
+                if model.coords.get(dim) is not None and dim not in statistics.coords:
+                    statistics = statistics.assign_coords(
+                        {dim: xr.Variable(dim, list(model.coords[dim]))}
+                    )
+    return statistics
+
+
 def with_givens(statistics: xr.Dataset, model: pm.Model) -> xr.Dataset:
     """Note the variables in the means that cannot be drawn with x."""
     graph = Graph(model.basic_RVs)

@@ -41,16 +41,21 @@ def arrange(
     if not (xs := selected.get(PolyhedralConeGibbs)):
         return selected
     unassigned = {model.values_to_rvs[var] for each in selected.values() for var in each}
+    blocks = read_model(model, Graph(model.basic_RVs), unassigned - set(reserved))
     drawn = [
         model.rvs_to_values[rv]
-        for block in read_model(model, Graph(model.basic_RVs), unassigned - set(reserved))
+        for block in blocks
         if any(model.rvs_to_values[unknown.rv] in xs for unknown in block.unknowns)
         for rv in block.variables
         if rv in unassigned
     ]
     rest = {kind: [var for var in each if var not in drawn] for kind, each in selected.items()}
-    # A step keeps the place of its first variable.
-    order = model.value_vars.index
+    # A step keeps the place of its first variable. But counts may be impossible until x has moved.
+    counts = any(each.family and each.family.of_counts for b in blocks for each in b.likelihoods)
+
+    def order(var: Variable) -> tuple[bool, int]:
+        return not (counts and var in drawn), model.value_vars.index(var)
+
     arranged = [(k, each) for k, each in (rest | {PolyhedralConeGibbs: drawn}).items() if each]
     return dict(sorted(arranged, key=lambda pair: min(map(order, pair[1]))))
 

@@ -53,7 +53,7 @@ class Coding:
 
     def precisions(self, point: Point) -> Array:
         """The block's precisions in a point."""
-        values, each = self._numbers.values, self._block.precisions
+        values, each = self._numbers.values, self._block.places
         return np.concatenate(
             [[], *(p.from_value(values, point[self._vars[p.rv].name]) for p in each)]
         )
@@ -82,7 +82,11 @@ class Coding:
             if (missing := term.likelihood.missing) is not None:
                 precisions = self._numbers.precisions_in(term.likelihood.scale, draw.precisions)
                 rng = np.random.default_rng([*after.key, 3 + number, after.draws])
-                values = term.impute(self._numbers.values, draw.x, precisions, rng)
+                shape = None
+                if (unknown := self._block.shapes.get(term.likelihood.shape)) is not None:
+                    drawn = draw.precisions[self._block.places[unknown.variable]].item()
+                    shape = unknown.prior(self._numbers.values).shape(drawn)
+                values = term.impute(self._numbers.values, draw.x, precisions, rng, shape)
                 point[self._vars[missing].name] = values.astype(self._vars[missing].dtype)
 
     def natural_values(self, x: Array, precisions: Array) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ from pytensor.link.jax.linker import JAXLinker
 from pymc_projected import machine
 from pymc_projected.compat import flatten_steps, merge_statistics, refuse_jax, set_group, to_groups
 from pymc_projected.declare.distribution import projected_variables
+from pymc_projected.reading.observed import FRACTIONAL
 from pymc_projected.results import warn_unconverged, with_bounds
-from pymc_projected.stepping.annotations import with_data_bounds, with_givens
+from pymc_projected.stepping.annotations import with_data_bounds, with_data_dims, with_givens
 from pymc_projected.stepping.assignment import arrange
 from pymc_projected.stepping.step import PolyhedralConeGibbs
 
@@ -61,6 +63,10 @@ def _check_run(call: Arguments) -> None:
     if call["backend"] is None:
         kept = [var.name for var in call.get("trace_vars") or call["model"].value_vars]
         each = sum(np.asarray(value).nbytes for name, value in point.items() if name in kept)
+        shapes = (
+            s for step in _ours(call["step"]) for s in step.sampler.further_statistics.values()
+        )
+        each += sum(8 * prod(shape) for shape in shapes if shape)
         # PyMC copies the draws after tuning once more, to build its result.
         length = 2 * call["expected_length"] - call.get("tune", 0)
         machine.check_memory(each * call["chains"] * length, "sample_to_store")
@@ -86,7 +92,7 @@ def _finish_run(call: Arguments, result: Any) -> None:
         set_group(result, "constant_data", constants := with_bounds(groups, model))
         if "sample_stats" in groups:
             statistics = with_data_bounds(groups["sample_stats"], constants, model)
-            set_group(result, "sample_stats", with_givens(statistics, model))
+            set_group(result, "sample_stats", with_givens(with_data_dims(statistics, model), model))
         if not in_zarr:
             warn_unconverged(merge_statistics(groups["sample_stats"]).get("converged", True))
 
@@ -167,11 +173,28 @@ def attach(hook: Hook) -> None:
         PolyhedralConeGibbs.lost_checks.append(_lost(hook, "it is gone"))
 
 
+def _noting_fractions(observe: Callable[..., Any]) -> Callable[..., Any]:
+    """PyMC truncates the data of a discrete variable in silence, and keeps no copy."""
+
+    @wraps(observe)
+    def wrapper(model: pm.Model, rv: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
+        result = observe(model, rv, data, *args, **kwargs)
+        if "int" in rv.dtype and isinstance(data, np.ndarray) and projected_variables(model.root):
+            values = np.ma.compressed(data)
+            if values.dtype.kind == "f" and (fractions := values[values % 1 > 0]).size:
+                setattr(result.tag, FRACTIONAL, fractions[0].item())
+        return result
+
+    return wrapper
+
+
 @cache
 def install() -> None:
     """Attach the hooks, once."""
     for hook in HOOKS:
         attach(hook)
+    if callable(observe := getattr(pm.Model, "make_obs_var", None)):
+        pm.Model.make_obs_var = _noting_fractions(observe)
     # Registering with JAX's compiler imports JAX, which is slow, so it waits until that is used.
     if callable(convert := getattr(JAXLinker, "fgraph_convert", None)):
 

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Shape
 from pymc_projected.compat import Point, shape_of
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.graph import Graph, Values, names, same
@@ -72,7 +72,7 @@ class ModelSampler:
         self.observe(self._initial)
         found: list[Warning] = []
         for block in self.blocks:
-            if not only_observations:
+            if not only_observations or block.numbers.posterior.families:
                 self._set_up.stage = "reading and checking the matrices"
                 block.numbers.read()
                 found += check_block(block.numbers, self.options, alone=not self._others)
@@ -91,7 +91,7 @@ class ModelSampler:
     def refresh(self) -> None:
         """Follow any ``pm.set_data`` since the model was last read."""
         blocks = [each.numbers.block for each in self.blocks]
-        if any(shape_of(v.rv) != v.shape for b in blocks for v in (*b.joined, *b.precisions)):
+        if any(shape_of(v.rv) != v.shape for b in blocks for v in (*b.joined, *b.places)):
             self._build()
         elif self._values.changed():
             with self._set_up.watched():
@@ -117,8 +117,11 @@ class ModelSampler:
     def start(self, key: Key, point: Point | None = None, index: int = 0) -> None:
         """Begin a chain at ``point`` or at the fit, or resume it from the draw before ``index``."""
         for number, block in enumerate(self.blocks):
-            x = block.coding.position(point) if point and index else block.starter.x(point)
-            block.begin(Bookmark((*key, number), x, index))
+            if point and index:
+                x, precisions = block.coding.position(point), block.coding.precisions(point)
+            else:
+                x, precisions = block.starter.x(point), None
+            block.begin(Bookmark((*key, number), x, index, precisions))
 
     @property
     def bookmarks(self) -> list[Bookmark]:
@@ -171,7 +174,7 @@ class ModelSampler:
             "converged": self.options.met_by(error),
         }
         for block, draw in zip(self.blocks, draws, strict=True):
-            own = block.starter.watch(draw.x, draw.weights)
+            own = block.starter.watch(draw.x, draw.weights, block.chain.state)
             own |= {"pull": draw.pull} if block.numbers.block.is_balanced else {}
             for name, value in own.items():
                 statistics[name] = (
@@ -180,11 +183,11 @@ class ModelSampler:
         return statistics
 
     @property
-    def further_statistics(self) -> list[str]:
-        """The names of the floats that this model's draws report, beside those of every model."""
-        found = [name for block in self.blocks for name in block.starter.watch.names]
-        found += ["pull" for block in self.blocks if block.numbers.block.is_balanced]
-        return list(dict.fromkeys(found))
+    def further_statistics(self) -> dict[str, Shape]:
+        """The shapes of the floats that this model's draws report, beside those of every model."""
+        found = {n: shape for b in self.blocks for n, shape in b.starter.watch.shapes.items()}
+        balanced = any(block.numbers.block.is_balanced for block in self.blocks)
+        return found | {"pull": ()} if balanced else found
 
 
 def _choose_blocks(

@@ -10,7 +10,7 @@ from pymc_projected.compat import Point
 from pymc_projected.errors import ModelError, PriorScaleWarning
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.sampler import start
-from pymc_projected.sampler.evidence import Fit, Fitter, evidence_of
+from pymc_projected.sampler.evidence import Fit, Fitter, evidence_of, ready_for_counts
 from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.solvers.base import Solver
 from pymc_projected.solvers.choose import Options
@@ -50,12 +50,12 @@ class Starter:
 
     @property
     def posterior(self) -> Posterior:
-        """The block's posterior, with the evidence for its precisions if it is balanced.
+        """The block's posterior, with the evidence for its precisions if it needs a fit.
 
         That is found again, from the last fit, whenever another sampler has changed the posterior.
         """
         posterior = self._numbers.posterior
-        if posterior.balance is None:
+        if not posterior.needs_fit:
             return posterior
         if self._last.source is not posterior:
             fit = self._last.fit
@@ -65,27 +65,38 @@ class Starter:
     def _settle(
         self, source: Posterior, precisions: list[float], x: Array, slack: float
     ) -> _Settled:
-        if not precisions and slack > 1:
-            return _Settled(source, source, self._last.fit)
-        fit = self._fitter.settle(source, precisions, x, slack)
-        return _Settled(source, replace(source, evidence=evidence_of(source, fit)), fit)
+        posterior, last = source, self._last if slack > 1 else None
+        if last is not None and last.source.problem is source.problem:
+            pairs = zip(source.families, last.posterior.families, strict=True)
+            families = tuple(replace(new, leverages=old.leverages) for new, old in pairs)
+            posterior = replace(source, problem=last.posterior.problem, families=families)
+        elif source.families:
+            last = None
+        if last is not None and not precisions:
+            return _Settled(source, posterior, last.fit)
+        fit = self._fitter.settle(posterior, precisions, x, slack)
+        if last is None:
+            posterior = ready_for_counts(posterior, self._fitter.solver(posterior.problem), fit)
+        return _Settled(source, replace(posterior, evidence=evidence_of(posterior, fit)), fit)
 
     def rewind(self) -> None:
         """Forget the fits of an earlier chain, so that a seed repeats its draws."""
-        if self._numbers.block.is_balanced:
+        if self._numbers.posterior.needs_fit:
             self._last = self._first
 
     def fit(self) -> list[Warning]:
         """Find the chains' start, and return warnings of hyperpriors that outweigh the data."""
         posterior = self._numbers.posterior
-        if posterior.balance is None:
+        if not posterior.needs_fit:
             pilot = start.fit(posterior, solver := self._pilot_solver())
         else:
             guesses = start.guess_precisions(posterior)
             self._first = self._last = self._settle(posterior, guesses, posterior.origin, 1)
             posterior, fit = self._first.posterior, self._first.fit
             solver = self._fitter.solver(posterior.problem)
-            pilot = start.settle_emptiness(posterior, solver, fit.state.x)
+            pilot = start.Pilot(fit.state, posterior.weights_at(fit.precisions))
+            if posterior.balance is not None:
+                pilot = start.settle_emptiness(posterior, solver, fit.state.x)
             self._fitter.release()
         self.watch.prepare(pilot, solver)
         self._fit, state = pilot.state.x, pilot.state
@@ -122,7 +133,7 @@ class Starter:
                 x[numbers.parts[unknown.rv]], prior.default_start(numbers.mean(unknown))
             )
         ]
-        given = self._given_precisions(point) if unset and not numbers.block.is_balanced else {}
+        given = self._given_precisions(point) if unset and not numbers.posterior.needs_fit else {}
         fitted = self._fit
         if given:
             fitted = start.fit(numbers.posterior, self._pilot_solver(), given).state.x

@@ -63,7 +63,8 @@ class PolyhedralConeGibbs(ChainAwareStep):
     -----
     Each draw reports ``face_dim``, ``solver_iterations``, ``solver_error`` (in the units of
     ``tol``) and ``converged``. A balanced draw adds its ``pull``, and a plain one within bounds
-    what `diagnose` needs to judge its total. A restored ``sampling_state`` repeats the draws: to
+    what `diagnose` needs to judge its total. A Student-t likelihood adds ``NAME_weight``, which is
+    small for an outlier. A restored ``sampling_state`` repeats the draws: to
     rounding with ``"active_set"``, and to within ``tol`` with a solver that iterates.
 
     Examples
@@ -115,9 +116,11 @@ class PolyhedralConeGibbs(ChainAwareStep):
 
     def _describe(self) -> None:
         self.vars = self.sampler.value_vars
-        further: dict[str, Any] = dict.fromkeys(self.sampler.further_statistics, (np.float64, []))
+        further = {n: (np.float64, list(s)) for n, s in self.sampler.further_statistics.items()}
         self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | further
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        # PyMC's trace in memory knows only of types, so an array's shape goes into its type.
+        kinds = self.stats_dtypes_shapes.items()
+        self.stats_dtypes = [{n: np.dtype((t, tuple(s))) if s else t for n, (t, s) in kinds}]
 
     def _leave(self, variables: set[Variable]) -> bool:
         """Leave these variables to other steps, and return whether that changes `vars`."""

@@ -1,12 +1,15 @@
-"""The statistics by which `diagnose` judges a block's totals and noise levels."""
+"""The statistics of a block's draws that tell of its totals, its noise and its outliers."""
+
+from typing import Any
 
 import numpy as np
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Shape
 from pymc_projected.reading.numbers import BlockNumbers
+from pymc_projected.sampler.curved import terms_at
 from pymc_projected.sampler.excess import Excess, can_build_up, fitted_noise
 from pymc_projected.sampler.start import Pilot
-from pymc_projected.solvers.base import Solver
+from pymc_projected.solvers.base import Solver, State
 
 
 class Watch:
@@ -14,28 +17,51 @@ class Watch:
 
     def __init__(self, numbers: BlockNumbers) -> None:
         self._numbers, block = numbers, numbers.block
+        families = [each.family for each in block.likelihoods if each.family is not None]
         self._watched = {
             f"{unknown.rv.name}_excess": numbers.parts[unknown.rv]
             for unknown in block.unknowns
             if not unknown.prior.balanced and can_build_up(unknown.prior.region)
+            if not any(family.of_counts for family in families)
         }
         scales = numbers.values.graph.parents(*(each.scale for each in block.likelihoods))
         self._of_noise = bool(self._watched and scales and not block.is_balanced)
-        self.names = [*self._watched, *["noise_ratio"] * self._of_noise]
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """The shape of each statistic."""
+        found = dict.fromkeys(
+            [*self._watched, *["noise_ratio"] * self._of_noise], tuple[int, ...]()
+        )
+        for term in self._numbers.observed:
+            if (family := term.likelihood.family) is not None:
+                suffix, by_datum = family.statistic
+                found[f"{term.likelihood.name}_{suffix}"] = term.shape if by_datum else ()
+        return found
 
     def prepare(self, pilot: Pilot, solver: Solver) -> None:
         """Measure at the weights that the pilot has reached."""
         posterior = self._numbers.posterior
         self._excesses = {
-            name: Excess(posterior, pilot.weights, part) for name, part in self._watched.items()
+            name: Excess(posterior, pilot, part) for name, part in self._watched.items()
         }
         if self._of_noise:
             self._noise = fitted_noise(posterior, solver, pilot)
 
-    def __call__(self, x: Array, weights: Array) -> dict[str, Array]:
-        """For draws along any leading axes."""
+    def __call__(self, x: Array, weights: Array, state: State) -> dict[str, Any]:
+        """For one draw, or for several in rows, of which ``state`` is the last."""
         posterior = self._numbers.posterior
         found = {name: excess(posterior, x, weights) for name, excess in self._excesses.items()}
         if self._of_noise:
             found["noise_ratio"] = np.sqrt((self._noise / weights).max(axis=-1))
+        if state.residuals is None or state.drawn is None:
+            return found
+        terms = terms_at(posterior, state.residuals, state.drawn)
+        for (term, places), (family, at) in zip(self._numbers.curved, terms, strict=True):
+            suffix, by_datum = family.statistic
+            name, batch = f"{term.likelihood.name}_{suffix}", x.shape[:-1]
+            if by_datum:
+                found.setdefault(name, np.ones(batch + term.shape)).flat[places] = family.report(at)
+            else:
+                found[name] = np.full(batch, family.report(at))
         return found

@@ -102,7 +102,9 @@ def _parts(runner: Runner) -> Iterator[Any]:
             _rounded([prior for prior in posterior.hyperpriors if isinstance(prior, Gamma)]),
         )
         yield _exact([each.link.power < 0 for each in precisions])
-        for prior in posterior.hyperpriors:
+        for family in posterior.families:
+            yield from (family.distribution, _rounded(family.shape))
+        for prior in (*posterior.hyperpriors, *(shape.table for shape in posterior.shapes)):
             if isinstance(prior, Table):
                 yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
         for term, owner in (

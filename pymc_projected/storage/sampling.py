@@ -114,7 +114,7 @@ def sample_to_store(
         name: np.asarray(value).item() for name, value in asdict(runner.sampler.options).items()
     }
     settings = {"fingerprint": fingerprint(runner), **settings, **options}
-    further = runner.sampler.further_statistics
+    further = list(runner.sampler.further_statistics)
     groups, stop = _empty_groups(runner, chains), tune + draws * thin
 
     make_folder(folder.run)

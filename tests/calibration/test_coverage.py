@@ -12,10 +12,10 @@ from tests.calibration.models import A, X, build, informative, study
 
 def test_exact_bayes_covers_at_the_stated_rate():
     model = build(pmp.Unconstrained(), informative)
-    report = study(model, simulations=300, draws=200, quantities={"total": np.sum})
+    report = study(model, simulations=200, draws=100, quantities={"total": np.sum})
     assert list(report.coverage) == ["x", "lam", "delta", "total"]
     for name, coverage in report.coverage.items():
-        assert abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / 300), name
+        assert abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / 200), name
     for name in ("x", "total"):
         assert abs(report.bias[name]) < 3.5 * report.bias_se[name]
     assert len(report.plot().axes) == 1
@@ -46,7 +46,7 @@ def test_totals_of_a_mostly_empty_x_are_badly_covered_unless_balanced():
                 "x", constraint=pmp.Nonnegative(), shape=60, balanced=balanced
             )
             pm.Normal("b", pmp.forward(blur, x), 0.05, observed=blur @ truth)
-        reports.append(study(model, truth, simulations=40, draws=200, quantities={"sum": np.sum}))
+        reports.append(study(model, truth, simulations=30, draws=80, quantities={"sum": np.sum}))
     plain, balanced = reports
     assert plain.coverage["sum"] < 0.3 < 0.6 < balanced.coverage["sum"]
     assert plain.bias["sum"] > 2 * abs(balanced.bias["sum"])

@@ -51,6 +51,7 @@ def test_a_penalty_s_strength_comes_from_the_posterior():
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.filterwarnings("ignore::pymc_projected.PriorScaleWarning")
 def test_several_likelihoods_with_missing_data_and_an_improper_intercept():
     gappy = np.where(np.arange(12) == 3, np.nan, B)
     with pm.Model() as model:

@@ -165,23 +165,18 @@ def test_nuts_on_logp_agrees_with_the_conjugate_step(expected):
 @pytest.mark.parametrize(
     "lam",
     [
-        lambda: pm.HalfNormal("lam") ** -2,
-        lambda: pm.Gamma("lam", 2, 1) ** -2,
         lambda: pm.Gamma("lam", 2, 1) + 1,
-        lambda: pm.InverseGamma("lam", 2, 1),
         lambda: pm.Gamma("lam", 2, 1) + pm.Data("floor", 0.0),
         lambda: pm.Gamma("lam", 2, 1) ** pm.Data("power", 1.0),
         lambda: (g := pm.Gamma("lam", 2, 1), pm.Censored("c", pm.Normal.dist(g), 0, 9, observed=1))[
             0
         ],
-        lambda: pm.Gamma("lam", 2, 1, shape=2)[np.arange(14) % 2],
-        lambda: pm.Truncated("lam", pm.Gamma.dist(2, 1), upper=5),
         lambda: (g := pm.Gamma("lam", 2, 1), pm.Normal("other", g, observed=1.0))[0],
         lambda: (g := pm.Gamma("lam", 2, 1), pm.Potential("other", -(g**2)))[0],
         lambda: (g := pm.Gamma("lam", 2, 1)) * pt.exp(-g),
     ],
 )
-def test_a_precision_that_is_not_conjugate_is_left_to_pymc(lam):
+def test_a_variable_that_does_more_than_weight_a_term_is_left_to_pymc(lam):
     assert [var.name for var in pmp.PolyhedralConeGibbs(model=build(lam=lam)).vars] == [
         "delta_log__",
         "x",

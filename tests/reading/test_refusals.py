@@ -36,8 +36,9 @@ MODELS = {
     r"'b' is not linear in 'x'.*Mul of two": lambda: observe(A @ ((x := prior()) * x)),
     r"'b' is not linear in 'x'.*Cast": lambda: observe(A @ prior().astype(int)),
     r"noise of 'b' depends on 'x'.*weights": lambda: observe(A @ (x := prior()), sigma=1 + x[0]),
-    r"'b' is Poisson.*'x'.*pm.Normal": lambda: pm.Poisson("b", prior(), observed=np.ones(6)),
-    r"'b' is StudentT.*'x'": lambda: pm.StudentT("b", nu=3, mu=A @ prior(), observed=B),
+    r"'b' is Laplace.*'x'.*Poisson and StudentT": lambda: pm.Laplace(
+        "b", A @ prior(), 1, observed=B
+    ),
     r"'b' is Censored": lambda: pm.Censored("b", pm.Normal.dist(A @ prior()), -9, 9, observed=B),
     r"'b' is .*Mixture": lambda: pm.NormalMixture(
         "b", [0.9, 0.1], (A @ prior())[:, None], [1, 9], observed=B
@@ -46,11 +47,13 @@ MODELS = {
     r"prior of 'w' depends on 'x'": lambda: pm.Censored("w", pm.Normal.dist(prior()), 0, 1),
     r"\(14, 1\), its mean \(1, 14\)": lambda: observe(A @ prior(), np.r_[np.nan, B[1:]][:, None]),
     r"Potential 'p' depends on 'x'.*constraint": lambda: pm.Potential("p", -prior().sum()),
-    r"prior of 'z' depends on 'x'.*posterior_predictive": lambda: pm.Normal("z", prior()),
+    r"prior of 'z' depends on 'x'.*posterior_predictive": lambda: pm.Laplace("z", prior(), 1),
     r"`mu` .*free variable 'm'.*offset": lambda: prior(mu=pm.Normal("m")),
     r"`L` .*free variable 's'": lambda: prior(L=pm.HalfNormal("s") * np.eye(6)),
     r"`cov` .*free variable 's'": lambda: prior(cov=pm.HalfNormal("s") + pt.eye(6)),
-    r"`tau` of 'x' vary with 't'.*fixed vector": lambda: prior(tau=pm.Gamma("t", 1, 1, shape=6)),
+    r"`tau` of 'x' vary with 't'.*fixed vector": lambda: prior(
+        tau=pm.Gamma("t", 1, 1, shape=6), constraint=pmp.Increasing()
+    ),
     r"`tau` of 'x' vary with 'u'": lambda: prior(tau=pm.Gamma("u", 1, 1) + np.arange(6)),
     r"'x' is improper.*full rank": lambda: observe(pt.diff(prior(L=pmp.difference(6))), B[:5]),
     r"'x' is improper": lambda: prior(L=pmp.difference(6, order=2)),

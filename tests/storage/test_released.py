@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import pymc_projected as pmp
 from pymc_projected.compat import IS_PYMC_6, to_groups
 from pymc_projected.storage import checkpoint
 from pymc_projected.storage.folder import Store
@@ -19,7 +20,10 @@ NESTED = pytest.param(
     "nested", marks=pytest.mark.skipif(sys.platform == "win32", reason="its folders have a colon")
 )
 
-pytestmark = pytest.mark.filterwarnings("error:.*store:RuntimeWarning")
+# A stored run goes on with its own samplers, and so draws its intercept apart from x.
+pytestmark = pytest.mark.filterwarnings(
+    "error:.*store:RuntimeWarning", "ignore:'intercept' enters:pymc_projected.ApproximationWarning"
+)
 
 
 def unpacked(name, path):
@@ -57,6 +61,13 @@ def test_a_released_store_opens_whole_and_extends(tmp_path, name):
     else:
         tuned = old.sample_stats["step_size_bar"].values[0, -1]
         np.testing.assert_array_equal(later.sample_stats["step_size_bar"], tuned)
+
+
+def test_a_released_store_extends_with_a_listed_step(tmp_path):
+    old = unpacked(THIS, tmp_path)
+    with build_with_nuts() as model:
+        step = pmp.PolyhedralConeGibbs()
+    assert_begins_with(store(tmp_path, 12, model, tune=30, chains=1, step=step), old)
 
 
 def test_a_store_from_the_other_pymc_opens_whole_and_extends(tmp_path):

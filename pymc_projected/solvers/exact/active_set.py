@@ -1,7 +1,7 @@
 """Exact pivoting from the last draw's face, for small and dense problems."""
 
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -53,17 +53,12 @@ class ActiveSetSolver(SequentialSolver):
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        region, matrices = problem.region, [to_sparse(matrix) for matrix in problem.matrices]
-        if region.curves:
-            # The ball's multiplier is the weight of one more term.
-            matrices.append(sp.eye_array(region.size, format="csr")[region.curves[0][0]])
-        self._matrices, self._flat = (
-            matrices,
-            replace(region, curves=()) if region.curves else region,
-        )
-        self._fixed = _prepare(matrices, self._flat, sequence.bandwidth(problem))
+        region, self._width = problem.region, sequence.bandwidth(problem)
+        self._flat = replace(region, curves=()) if region.curves else region
+        self._fixed = _prepare(self._matrices(), self._flat, self._width)
+        self._careful: careful.Careful | None = None
         tiny = region.size <= _TINY and len(self._fixed.terms.data) <= _TINY**2
-        self.takes_stretches = tiny and not region.curves
+        self.takes_stretches = tiny and not (region.curves or problem.curved)
         self._limit = max_iter or 100 + 20 * (region.size + len(self._flat.rows.d))
 
     @staticmethod
@@ -82,6 +77,26 @@ class ActiveSetSolver(SequentialSolver):
             return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
         return None
 
+    def weighted(self, roots: Array) -> SequentialSolver:
+        """Only the curved terms' entries and Gram matrices are made anew."""
+        other, old, count = copy(self), self._fixed.terms, len(roots)
+        other.problem, other._careful = self.problem.weighted(roots), None
+        data, grams, diagonals = old.data.copy(), old.grams.copy(), old.diagonals.copy()
+        data[: old.indptr[count]] *= np.repeat(roots, np.diff(old.indptr[: count + 1]).astype(int))
+        for term, matrix in enumerate(other.problem.matrices[: self.problem.curved]):
+            gram = _gram(matrix if is_explicit(matrix) else to_dense(matrix))
+            grams[term], diagonals[term] = self._form(gram), gram.diagonal()
+        terms = old._replace(data=data, grams=grams, diagonals=diagonals)
+        other._fixed = self._fixed._replace(terms=terms)
+        return other
+
+    def _form(self, gram: Matrix) -> Array:
+        """A Gram matrix as the kernel keeps it."""
+        if self._width:
+            return sequence.bands_of(gram, self._width)
+        basis = getattr(self._fixed, "basis", ())
+        return basis.T @ to_dense(gram) @ basis if len(basis) else to_dense(gram)  # type: ignore[union-attr]
+
     def solve(self, inputs: Inputs, previous: State) -> Solution:
         solve = self._solve_in_ball if self.problem.region.curves else self._solve
         state, pivots, error = solve(inputs, previous.x)
@@ -90,7 +105,7 @@ class ActiveSetSolver(SequentialSolver):
         return Solution(state, inputs.weights, pivots, error if error < np.inf else np.inf)
 
     def describe(self, x: Array, targets: Array) -> State:
-        if self.problem.region.curves:
+        if self.problem.region.curves or self.problem.curved:
             return self.problem.state(x, targets)
         weights = np.ones(len(self.problem.matrices) + len(self.problem.region.penalties))
         inputs, rows, zeros = (
@@ -111,17 +126,22 @@ class ActiveSetSolver(SequentialSolver):
         """An exact solver's error is far below ``tol``, or else a sign of trouble."""
         return min(self.tol or EXACT, _TROUBLE)
 
-    @cached_property
-    def _careful(self) -> careful.Careful | None:
-        size, height = self.problem.size, sum(matrix.shape[0] for matrix in self._matrices)
-        fits = size * max(size, height) <= careful.MAX_ENTRIES
-        return careful.Careful(self._matrices, self._flat) if fits else None
+    def _matrices(self) -> list[sp.csr_array]:
+        """A ball's multiplier is the weight of one more term."""
+        identity = sp.eye_array(self.problem.size, format="csr")
+        balls = [identity[part] for part, _ in self.problem.region.curves]
+        return [*map(to_sparse, self.problem.matrices), *balls]
+
+    def _fits_densely(self) -> bool:
+        size = self.problem.size
+        return size * max(size, int(self._fixed.terms.edges[-1])) <= careful.MAX_ENTRIES
 
     def _solve(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
         x = start.copy()
         outcome = stretch.solve_one(self._fixed, inputs, x, self._limit)
         pivots, cut_short = outcome.pivots, self.max_iter and outcome.pivots >= self.max_iter
-        if not outcome.error <= self._enough and not cut_short and self._careful:
+        if not outcome.error <= self._enough and not cut_short and self._fits_densely():
+            self._careful = self._careful or careful.Careful(self._matrices(), self._flat)
             other = x.copy() if self._flat.contains(x, snap.ROUNDING) else start.copy()
             second = self._careful.solve(inputs, other, start, self._limit)
             pivots += second.pivots
@@ -202,7 +222,7 @@ def _prepare(matrices: list[sp.csr_array], region: Region, width: int | None) ->
     return Dual(terms(dense), rows, hessian, factor, np.empty((p, n)), *np.empty((2, p, p)))
 
 
-def _gram(matrix: sp.csr_array) -> Matrix:
-    if matrix.nnz > 0.03 * matrix.shape[0] * matrix.shape[1]:
+def _gram(matrix: Matrix) -> Matrix:
+    if sp.issparse(matrix) and matrix.nnz > 0.03 * matrix.shape[0] * matrix.shape[1]:
         matrix = matrix.toarray()
     return matrix.T @ matrix

@@ -34,6 +34,7 @@ class CoordinateSolver(PipelinedSolver):
 
     name = "coordinate"
     width = LANES
+    limits = 0.01, 30.0
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
@@ -55,14 +56,21 @@ class CoordinateSolver(PipelinedSolver):
                 return "it needs the entries of A, which is a large operator"
         return None
 
-    def _estimate(self, weights: Array) -> Spectrum:
+    def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
         if not hasattr(self, "_panels"):
             self._unit_weights = weights.copy()
             self._scale = self.problem.curvatures(weights) ** -0.5
             self._store_matrices()
-        root = preconditioner_root(self._panels, weights / self._unit_weights)[self._slots]
-        root = diagonal(self._scale) @ root[:, self._slots]
-        return Spectrum.estimate(self.problem, weights, root, self.rough)
+        relative, curved = weights / self._unit_weights, self.problem.curved
+        grams = np.einsum("ptij,t->pij", self._panels.grams[:, curved:], relative[curved:])
+        if curved:
+            rows = self.problem.row_weights(relative, curvatures)[self._curved_rows]
+            bends = sweeps.Bends.empty(self._panels, curved, len(rows))
+            bends.curvatures[:] = rows[:, None]
+            sweeps.form_hessians(self._panels, bends)
+            grams += bends.hessians[:, 0].reshape(grams.shape)
+        root = diagonal(self._scale) @ preconditioner_root(grams)[self._slots][:, self._slots]
+        return Spectrum.estimate(self.problem, weights, root, self.rough, curvatures)
 
     def _store_matrices(self) -> None:
         self._panels, self._layout = build_panels(
@@ -70,6 +78,7 @@ class CoordinateSolver(PipelinedSolver):
         )
         self._slots = slots_of(self._layout.columns)
         self._edges = np.concatenate([[0], np.cumsum(self.problem.heights)])
+        self._curved_rows = self._layout.rows[: len(self.problem.typical)]
 
     @property
     def _relaxation(self) -> float:
@@ -92,6 +101,7 @@ class CoordinateSolver(PipelinedSolver):
             sweeps.aligned_zeros(height, self._dtype) for height in heights
         )
         self._tilts = self._forces = self._offset[:0]
+        self._bends = sweeps.Bends.empty(self._panels, self.problem.curved, len(self._curved_rows))
         self._centre, self._unit_strength = x, self.weights[0, -1]
         self._amounts = self._noise_amounts()
         self._retarget(targets)
@@ -106,10 +116,13 @@ class CoordinateSolver(PipelinedSolver):
         return np.ascontiguousarray(values.T, self._dtype)
 
     def _noise_amounts(self) -> Array:
-        """A lane's residual is ``M x - c`` plus this much of its noise, for each term."""
-        return self._lanes(
-            -np.sqrt(self._unit_weights / self.weights[:, : len(self._unit_weights)])
-        )
+        """A lane's residual is ``M x - c`` plus this much of its noise, for each term.
+
+        A curved term's is measured from the centre, and its noise is its model's target.
+        """
+        weights = self.weights[:, : len(self._unit_weights)].copy()
+        weights[:, : self.problem.curved] = 1
+        return self._lanes(-np.sqrt(self._unit_weights / weights))
 
     def _retarget(self, targets: Array) -> None:
         """Recompute the bounds and the residuals about the centre, free of gathered rounding."""
@@ -122,7 +135,10 @@ class CoordinateSolver(PipelinedSolver):
         for D in region.penalties:
             self._bounds[self._slots[D.indices], 3] = (scale * self._unit_strength)[D.indices]
         roots = np.repeat(np.sqrt(self._unit_weights), self.problem.heights)
-        central = (roots * (self.problem.apply(self._centre) - targets))[self._layout.rows]
+        central = self.problem.apply(self._centre) - targets
+        self._central, count = central[self._curved_rows], len(self._curved_rows)
+        central = (roots * central)[self._layout.rows]
+        central[:count] = self._noise[:count] = 0
         self._residual[:] = self._last_residual[:] = central[:, None]
         sweeps.add_product(self._panels, self._offset, self._residual)
         sweeps.add_product(self._panels, self._last_offset, self._last_residual)
@@ -133,8 +149,15 @@ class CoordinateSolver(PipelinedSolver):
 
     def _load(self, lane: int, noise: Array) -> None:
         # The lane restarts without momentum, so its last residual is never read.
+        curved = self.problem.curved
         sweeps.swap_noise(
-            self._edges, self._amounts, lane, noise, self._layout.rows, self._noise, self._residual
+            self._edges[curved:],
+            self._amounts[curved:],
+            lane,
+            noise,
+            self._layout.rows,
+            self._noise,
+            self._residual,
         )
 
     def _order(self) -> Indices:
@@ -148,6 +171,8 @@ class CoordinateSolver(PipelinedSolver):
             self._amounts = amounts
         weights = self._lanes(self.weights[:, : len(self._unit_weights)] / self._unit_weights)
         strengths = self._lanes(self.weights[:, -1:] / self._unit_strength)
+        if self.problem.curved:
+            self._take_models(weights)
         state = (weights, strengths, self._bounds, self._offset, self._residual)
         rates, relaxation = self._rates(), self._relaxation
         for _ in range(count):
@@ -156,19 +181,36 @@ class CoordinateSolver(PipelinedSolver):
             sweeps.extrapolate(factors, self._residual, self._last_residual)
             if self.pulls:
                 self.pulls.apply()
-            sweeps.sweep(self._panels, self._order(), relaxation, *state, self._tilts, self._forces)
+            sweeps.sweep(
+                self._panels,
+                self._order(),
+                relaxation,
+                *state,
+                self._tilts,
+                self._forces,
+                self._bends,
+            )
             if self.pulls:
                 self.pulls.adjust(self._offset, self._bounds, self._forces, rates)
         self._since_centring += count
 
-    def _read(self) -> tuple[Array, Array]:
+    def _take_models(self, weights: Array) -> None:
+        curvatures, targets = map(np.array, zip(*self.models, strict=True))
+        arrays = self._noise, self._residual, self._last_residual
+        rows = self._edges, self._curved_rows, self._central
+        sweeps.take_models(*rows, self._amounts, weights, curvatures, targets, self._bends, *arrays)
+        sweeps.form_hessians(self._panels, self._bends)
+
+    def _read(self) -> tuple[Array, Array, Array]:
         region, scale = self.problem.region, self._scale
         self._points = sweeps.unpack(
             self._offset, self._bounds, self._slots, self._centre, scale, region.lower, region.upper
         )
         misfits = sweeps.misfits(self._edges, self._amounts, self._noise, self._residual)
         sums = [abs(self._points[:, D.indices]).sum(axis=1) for D in region.penalties]
-        return self._points, np.column_stack([misfits / self._unit_weights, *sums])
+        rows = self._edges[: self.problem.curved + 1], self._curved_rows, self._central
+        residuals = sweeps.curved_residuals(*rows, self._amounts, self._noise, self._residual)
+        return self._points, np.column_stack([misfits / self._unit_weights, *sums]), residuals
 
     def _review(self, spread: float, head: int) -> Array | float:
         rate = self._rates()[head]

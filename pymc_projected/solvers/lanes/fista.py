@@ -1,6 +1,7 @@
 """FISTA with restarts on 16 draws at once. It needs only products with each matrix."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,16 +26,17 @@ class FistaSolver(PipelinedSolver):
     """
 
     name = "fista"
+    limits = 0.01, 4.0
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        self._plain = tol == 0 and not problem.region.penalties
+        self._plain = tol == 0 and not (problem.region.penalties or problem.curved)
         self._t, self._factor = 1.0, 0.0
         self.width = 1 if self._plain else LANES
         self._products = [self._product(matrix) for matrix in problem.matrices]
-        self._normals = [
-            self._normal(*pair) for pair in zip(problem.matrices, self._products, strict=True)
-        ]
+        pairs = list(zip(problem.matrices, self._products, strict=True))
+        self._normals = [self._normal(*pair) for pair in pairs[problem.curved :]]
+        self._backs = [self._product(matrix.T) for matrix in problem.matrices[: problem.curved]]
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
@@ -60,18 +62,24 @@ class FistaSolver(PipelinedSolver):
         transposed = self._product(matrix.T)
         return lambda x: transposed(product(x))
 
-    def _estimate(self, weights: Array) -> Spectrum:
-        curvatures = np.ones(self.problem.size) if self._plain else self.problem.curvatures(weights)
-        self._scale = 1 / curvatures[:, None]
+    def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
+        masses = np.ones(self.problem.size) if self._plain else self.problem.curvatures(weights)
+        self._scale, root = 1 / masses[:, None], diagonal(masses**-0.5)
         if self._plain and not hasattr(self, "_norms"):
             self._norms = np.array([extremes(f, self.problem.size, 50)[1] for f in self._normals])
-        return Spectrum.estimate(self.problem, weights, diagonal(curvatures**-0.5), self.rough)
+        spectrum = Spectrum.estimate(self.problem, weights, root, self.rough, curvatures)
+        if not self.problem.curved:
+            return spectrum
+        return replace(spectrum, high=Spectrum.estimate(self.problem, weights, root, True).high)
 
     def _lengths(self) -> Array:
         """Each lane's step length."""
         if self._plain:
             return 0.99 / (self.weights @ self._norms)
-        return 1 / (1.01 * self.spectrum.high * self.spectrum.ratios(self.weights).max(axis=1))
+        ratios, typical = self.spectrum.ratios(self.weights), self.problem.typical
+        for term, (_, part) in enumerate(self.problem.terms[: self.problem.curved]):
+            ratios[:, term] *= [(m.curvatures[part] / typical[part]).max() for m in self.models]
+        return 1 / (1.01 * self.spectrum.high * ratios.max(axis=1))
 
     def _rates(self) -> Array:
         return self.spectrum.low * self.spectrum.ratios(self.weights).min(axis=1) * self._lengths()
@@ -95,7 +103,8 @@ class FistaSolver(PipelinedSolver):
         )
 
     def _back(self, rows: Array) -> Array:
-        return np.array([matrix.T @ rows[part] for matrix, part in self.problem.terms])
+        plain, none = self.problem.terms[self.problem.curved :], np.zeros(self.problem.size)
+        return np.array([*[none] * self.problem.curved, *(M.T @ rows[part] for M, part in plain)])
 
     def _retarget(self, targets: Array) -> None:
         self._targets, self._descents = targets, self._back(targets - self._central)
@@ -117,12 +126,21 @@ class FistaSolver(PipelinedSolver):
         weights, self._strengths = np.split(self.weights.T.copy(), [len(self._products)])
         pull = self._descents.T @ weights + np.einsum("tli,tl->il", self._noise, np.sqrt(weights))
         self._steps, rates = self._scale * self._lengths(), self._rates()
+        curved, bends = self.problem.curved, []
+        curvatures, targets = map(np.column_stack, zip(*self.models, strict=True))
+        for weight, (_, part) in zip(weights, self.problem.terms[:curved], strict=False):
+            shift = (self._central - self._targets)[part, None] - targets[part]
+            bends.append((weight * curvatures[part], shift))
         for _ in range(count):
             _extrapolate(self._factors(rates), self._current, self._last, self._centre, self._ahead)
             if self.pulls:
                 self.pulls.apply()
             self._trial = pull - self.pulls.tilts if self.pulls else pull.copy()
-            for weight, normal in zip(weights, self._normals, strict=True):
+            for (bend, shift), product, back in zip(
+                bends, self._products, self._backs, strict=False
+            ):
+                self._trial -= back(bend * (product(self._ahead) + shift))
+            for weight, normal in zip(weights[curved:], self._normals, strict=True):
                 _subtract(weight, np.ascontiguousarray(normal(self._ahead), float), self._trial)
             _step(self._centre, self._steps, self._ahead, self._trial)
             self._proximal.shrink(self._trial, self._steps, self._strengths)
@@ -135,15 +153,18 @@ class FistaSolver(PipelinedSolver):
             if not self._plain:
                 self.momentum.restart(uphill > 0)
 
-    def _read(self) -> tuple[Array, Array]:
+    def _read(self) -> tuple[Array, Array, Array]:
         points = self._proximal.on_face(self._trial, self._steps, self._strengths)
         self._snapped = np.linalg.norm(points - self._current.T, axis=1)
         columns, misfits = points.T.copy(), []
+        residuals = np.empty((self.width, len(self.problem.typical)))
         for product, (_, part) in zip(self._products, self.problem.terms, strict=True):
             residual = product(columns) - self._targets[part, None]
             misfits.append(np.einsum("il,il->l", residual, residual))
+            if part.start < residuals.shape[1]:
+                residuals[:, part] = residual.T
         misfits += [abs(D @ columns).sum(axis=0) for D in self.problem.region.penalties]
-        return points, np.array(misfits).T
+        return points, np.array(misfits).T, residuals
 
     def _review(self, spread: float, head: int) -> Array | float:
         # An operator's own rounding acts like more noise, beside the perturbation's variance of 1.

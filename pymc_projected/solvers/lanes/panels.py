@@ -71,9 +71,8 @@ def build_panels(
     return panels, Layout(columns, rows)
 
 
-def preconditioner_root(panels: Panels, weights: Array) -> sp.csr_array:
+def preconditioner_root(grams: Array) -> sp.csr_array:
     """R, where ``R Rᵀ g`` is the step that a sweep takes within each panel for a gradient g."""
-    grams = np.einsum("ptij,t->pij", panels.grams, weights)
     diagonals = np.einsum("pii->pi", grams)
     diagonals[diagonals == 0] = 1  # padding
     blocks = np.linalg.inv(np.triu(grams)) * np.sqrt(diagonals)[:, None, :]

@@ -17,10 +17,12 @@ from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, Sta
 from pymc_projected.solvers.lanes.convergence import Audit, Momentum
 from pymc_projected.solvers.lanes.pulls import Pulls
 from pymc_projected.solvers.lanes.spectrum import Spectrum
+from pymc_projected.solvers.losses import Loss, Quadratic
 
 DEFAULT_MAX_ITER = 20_000
 _LONGEST_WINDOW = 200
 _UNEVEN = 3
+_NO_MODEL = Quadratic(np.zeros(0), np.zeros(0))
 
 
 class PipelinedSolver(Solver):
@@ -28,6 +30,10 @@ class PipelinedSolver(Solver):
 
     rough = False
     """Whether to guess the spectrum cheaply, for draws whose error nobody relies on."""
+    limits: tuple[float, float]
+    """For `Loss.model`."""
+    models: list[Quadratic]
+    """Each lane's model of the curved terms. The method takes them up at its next iteration."""
     width: int
     spectrum: Spectrum
     weights: Array
@@ -42,7 +48,7 @@ class PipelinedSolver(Solver):
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
         self._schedule: Schedule | None = None
-        self._since_estimate = 0
+        self._since_estimate, self._stiffness = 0, 1.0
         self.forget()
 
     @staticmethod
@@ -50,7 +56,7 @@ class PipelinedSolver(Solver):
         return "its vector kernels need NUMBA_DISABLE_JIT to be unset" if is_disabled() else None
 
     @abstractmethod
-    def _estimate(self, weights: Array) -> Spectrum:
+    def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
         """Measure the Hessian as the method's preconditioner sees it."""
 
     @abstractmethod
@@ -78,8 +84,11 @@ class PipelinedSolver(Solver):
         """Run iterations on all lanes, at `weights` and with `momentum`."""
 
     @abstractmethod
-    def _read(self) -> tuple[Array, Array]:
-        """New arrays of the feasible iterates and their misfits, one lane to a row."""
+    def _read(self) -> tuple[Array, Array, Array]:
+        """New arrays of the feasible iterates, their misfits and the curved terms' residuals.
+
+        Each has one lane to a row.
+        """
 
     def _review(self, spread: float, head: int) -> Array | float:
         """Adapt the method to its progress, and return the error that rounding may hide."""
@@ -94,13 +103,13 @@ class PipelinedSolver(Solver):
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
         if schedule is not self._schedule:
-            weights, targets = schedule.weights(index, previous), schedule.targets
+            weights, targets = self._plan(schedule, index, previous)[0], schedule.targets
             self.problem.check_sizes(previous.x, weights, targets, targets)
         if index != self._next:
             self._fill(schedule, index, previous)
         elif schedule is not self._schedule:
             self._retarget(schedule.targets)
-            self._reweigh(schedule, index, previous)
+            self._reweigh(schedule, index, previous, fresh=True)
             self._errors[:], self.ages[:] = np.inf, 0
             if self.pulls:
                 for lane, weights in enumerate(self.weights):
@@ -116,7 +125,7 @@ class PipelinedSolver(Solver):
         solution = Solution(
             self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), error, pull
         )
-        self.weights[lane] = schedule.weights(index + self.width, self._states[lane - 1])
+        self._weigh(schedule, index + self.width, self._states[lane - 1], fresh=True)
         self._refill(schedule, index + self.width)
         self.momentum.restart(lane)
         self._errors[lane], self._moves[lane], self.ages[lane] = np.inf, np.inf, 0
@@ -146,10 +155,10 @@ class PipelinedSolver(Solver):
         self._errors, self._earlier, self._moves, self._first_moves = np.full(
             (4, self.width), np.inf
         )
-        self._states = [previous] * self.width
+        self._states, self.models = [previous] * self.width, [_NO_MODEL] * self.width
         self._x = np.tile(previous.x, (self.width, 1))
         self._spread, self._must_refill, self._modelled = 0.0, False, np.full(self.width, np.inf)
-        self._reweigh(schedule, index, previous)
+        self._reweigh(schedule, index, previous, fresh=True)
         self._update_spectrum(index % self.width)
         self._start(previous.x, schedule.targets)
         self.pulls = None if schedule.balance is None else self._make_pulls(schedule.balance)
@@ -163,22 +172,52 @@ class PipelinedSolver(Solver):
         if self.pulls:
             self.pulls.load(lane, self.weights[lane], self._states[lane].x)
 
-    def _reweigh(self, schedule: Schedule, index: int, previous: State) -> None:
-        self.weights = np.empty((self.width, len(previous.misfits)))
+    def _plan(self, schedule: Schedule, index: int, previous: State) -> tuple[Array, Loss | None]:
+        if not self.problem.curved:
+            return schedule.weights(index, previous), None
+        loss = schedule.loss(index, previous)
+        return loss.drawn.weights, loss
+
+    def _weigh(self, schedule: Schedule, index: int, previous: State, fresh: bool) -> float:
+        """Give a lane its weights and its next model. Return how far that will move it."""
+        lane, problem = index % self.width, self.problem
+        self.weights[lane], loss = self._plan(schedule, index, previous)
+        if loss is None:
+            return 0.0
+        state = self._states[lane] = self._states[lane]._replace(drawn=loss.drawn)
+        assert state.residuals is not None
+        last = None if fresh else self.models[lane]
+        model = self.models[lane] = loss.model(state.residuals, last, self.limits)
+        if last is None:
+            return np.inf
+        weights = np.repeat(self.weights[lane, : problem.curved], problem.heights[: problem.curved])
+        return (
+            model.distance(last, state.residuals, weights) / min(len(weights), problem.size) ** 0.5
+        )
+
+    def _reweigh(
+        self, schedule: Schedule, index: int, previous: State, fresh: bool = False
+    ) -> Array:
+        self.weights, moves = np.empty((self.width, len(previous.misfits))), np.empty(self.width)
         for ahead in range(index, index + self.width):
-            self.weights[ahead % self.width] = schedule.weights(ahead, previous)
+            moves[ahead % self.width] = self._weigh(schedule, ahead, previous, fresh)
             previous = self._states[ahead % self.width]
+        return moves
 
     def _update_spectrum(self, head: int) -> None:
+        curvatures = self.models[head].curvatures
+        stiffness = np.mean(curvatures / self.problem.typical) if len(curvatures) else 1.0
         if hasattr(self, "spectrum"):
             drift = self.spectrum.drift(self.weights[head])
+            # The models of a loss are alike from draw to draw, but not while the first settles.
+            drift *= max(stiffness / self._stiffness, self._stiffness / stiffness, 1.5) / 1.5
             # An old estimate stays valid but slows the method, so a new one must earn its cost.
             if drift < 4 and (
                 drift < 1.25 or self._since_estimate * (drift - 1) < self.spectrum.cost
             ):
                 return
-        self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)])
-        self._since_estimate = 0
+        self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)], curvatures)
+        self._since_estimate, self._stiffness = 0, stiffness
         roots = np.sqrt(self.problem.curvatures(self.spectrum.weights))
         self._roots = roots if roots.max() > _UNEVEN * roots.min() else None
 
@@ -198,7 +237,7 @@ class PipelinedSolver(Solver):
         self.ages += count
         self._since_estimate += count
 
-        x, misfits = self._read()
+        x, misfits, residuals = self._read()
         change, self._x = x - self._x, x
         spread = self._measure_spread(head, previous)
         moves = self._lengths_of(change)
@@ -212,10 +251,11 @@ class PipelinedSolver(Solver):
             self._calm()
         region = self.problem.region
         self._states = [
-            State(row, region.active(row), m) for row, m in zip(x, misfits, strict=True)
+            State(row, region.active(row), m, r if len(r) else None)
+            for row, m, r in zip(x, misfits, residuals, strict=True)
         ]
         solved_at = self.weights
-        self._reweigh(schedule, index, previous)
+        remodelled = self._reweigh(schedule, index, previous)
 
         # Trust the slower of the predicted and the observed rate. The observed one is capped,
         # because new weights and rounding also make a lane move.
@@ -226,7 +266,7 @@ class PipelinedSolver(Solver):
         self._modelled = moves * np.maximum(predicted, observed)
         distance = self._audit.factor * self._modelled + self._review(spread, head)
         # A relative change in a weight moves x by about that fraction of its spread.
-        late = abs(self.weights / solved_at - 1).sum(axis=1)
+        late = abs(self.weights / solved_at - 1).sum(axis=1) + remodelled
         late += self.pulls.errors if self.pulls else 0
         self._earlier = self._errors
         self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)

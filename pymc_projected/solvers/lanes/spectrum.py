@@ -13,6 +13,8 @@ from pymc_projected.solvers.base import Problem
 _MAX_STEPS = 5000
 _ROUGH_STEPS = 20
 _UNKNOWN = 1e-12
+# The curvatures of other draws may give a lower least eigenvalue.
+_OTHER_DRAWS = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +33,22 @@ class Spectrum:
 
     @classmethod
     def estimate(
-        cls, problem: Problem, weights: Array, root: sp.csr_array, rough: bool
+        cls,
+        problem: Problem,
+        weights: Array,
+        root: sp.csr_array,
+        rough: bool,
+        curvatures: Array | None = None,
     ) -> "Spectrum":
-        """Measure the Hessian, preconditioned by ``R = root``."""
-        row_weights, transpose = np.repeat(weights, problem.heights), root.T
+        """Measure the Hessian, preconditioned by ``R = root``, at one draw's ``curvatures``."""
+        row_weights, transpose = problem.row_weights(weights, curvatures), root.T
         low, high, cost = extremes(
             lambda v: transpose @ problem.adjoint(row_weights * problem.apply(root @ v)),
             root.shape[1],
             _ROUGH_STEPS if rough else None,
         )
         low, high = (low / 3, 1.05 * high) if rough else (low, high)
+        low *= _OTHER_DRAWS if problem.curved else 1
         return cls(low, high, cost, root.data @ root.data, weights.copy())
 
     def ratios(self, weights: Array) -> Array:

@@ -1,5 +1,7 @@
 """The kernels of coordinate descent. Each array of shape ``(rows, LANES)`` holds all lanes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_projected.checks import Array, Indices
@@ -23,6 +25,34 @@ def aligned_zeros(rows: int, dtype: type) -> Array:
     buffer: Array = np.zeros((rows + 1) * LANES, dtype)
     start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + rows * LANES].reshape(rows, LANES)
+
+
+class Bends(NamedTuple):
+    """For the first ``terms``, each lane's weight of each row, and Gram matrix of each panel."""
+
+    terms: int
+    curvatures: Array
+    hessians: Array
+
+    @classmethod
+    def empty(cls, panels: Panels, terms: int, rows: int) -> "Bends":
+        """Room for them."""
+        dtype, entries = panels.values.dtype.type, len(panels.grams) * WIDTH**2 * bool(terms)
+        return cls(terms, aligned_zeros(rows, dtype), aligned_zeros(entries, dtype))
+
+
+@kernel(inline="always")
+def _gather_curved(
+    rows: Indices, values: Array, start: int, stop: int, curvatures: Array, residual: Array
+) -> tuple[Vector, ...]:
+    a = b = c = d = splat(residual, 0)
+    for entry in range(start, stop):
+        row = load(residual, rows[entry]) * load(curvatures, rows[entry])
+        a = fma(splat(residual, values[entry, 0]), row, a)
+        b = fma(splat(residual, values[entry, 1]), row, b)
+        c = fma(splat(residual, values[entry, 2]), row, c)
+        d = fma(splat(residual, values[entry, 3]), row, d)
+    return a, b, c, d
 
 
 @kernel(inline="always")
@@ -66,6 +96,7 @@ def sweep(
     residual: Array,
     tilts: Array,
     forces: Array,
+    bends: Bends,
 ) -> None:
     """Lower ``Σ w_t ‖r_t‖²`` over each panel in turn, keeping the residual r in step with x.
 
@@ -75,7 +106,7 @@ def sweep(
     ``tilts`` adds to the gradient, and ``forces`` receives the gradient that each panel is left at.
     """
     pointers, rows, values, grams = panels
-    terms, zero = len(weights), splat(x, 0)
+    terms, curved, zero = len(weights), bends.terms, splat(x, 0)
     gradient, steps = np.empty((WIDTH, LANES), x.dtype), np.empty((WIDTH, LANES), x.dtype)
     hessian = np.empty((WIDTH * WIDTH, LANES), x.dtype)
     for place, panel in enumerate(order):
@@ -87,11 +118,16 @@ def sweep(
             store(gradient, i, tilt * splat(x, relaxation))
             store(steps, i, load(x, panel * WIDTH + i))
             for j in range(WIDTH):
-                entry = zero
-                for term in range(terms):
+                entry = load(bends.hessians, (panel * WIDTH + i) * WIDTH + j) if curved else zero
+                for term in range(curved, terms):
                     entry = fma(load(weights, term), splat(x, grams[panel, term, i, j]), entry)
                 store(hessian, i * WIDTH + j, entry)
-        for term in range(terms):
+        if curved:
+            start, stop = pointers[first], pointers[first + curved]
+            sums = _gather_curved(rows, values, start, stop, bends.curvatures, residual)
+            for i in range(WIDTH):
+                store(gradient, i, fma(splat(x, relaxation), sums[i], load(gradient, i)))
+        for term in range(curved, terms):
             weight = load(weights, term) * splat(x, relaxation)
             sums = _gather(
                 rows, values, pointers[first + term], pointers[first + term + 1], residual
@@ -125,6 +161,76 @@ def sweep(
         if moved:
             following = pointers[order[(place + 1) % len(order)] * terms]
             _scatter(panels, pointers[first], pointers[first + terms], following, steps, residual)
+
+
+@kernel
+def form_hessians(panels: Panels, bends: Bends) -> None:
+    """Bring the Gram matrices up to date with the curvatures. Two passes fit the registers."""
+    (pointers, rows, values, grams), (curved, weights, out) = panels, bends
+    for panel in range(len(grams)):
+        start, stop = pointers[panel * grams.shape[1]], pointers[panel * grams.shape[1] + curved]
+        aa = ab = ac = ad = dd = bb = bc = bd = cc = cd = splat(out, 0)
+        for entry in range(start, stop):
+            a, b, c, d = values[entry, 0], values[entry, 1], values[entry, 2], values[entry, 3]
+            weight = load(weights, rows[entry])
+            row = weight * splat(out, a)
+            aa, ab = fma(row, splat(out, a), aa), fma(row, splat(out, b), ab)
+            ac, ad = fma(row, splat(out, c), ac), fma(row, splat(out, d), ad)
+            dd = fma(weight, splat(out, d * d), dd)
+        for entry in range(start, stop):
+            b, c, d = values[entry, 1], values[entry, 2], values[entry, 3]
+            weight = load(weights, rows[entry])
+            row = weight * splat(out, b)
+            bb, bc = fma(row, splat(out, b), bb), fma(row, splat(out, c), bc)
+            bd, row = fma(row, splat(out, d), bd), weight * splat(out, c)
+            cc, cd = fma(row, splat(out, c), cc), fma(row, splat(out, d), cd)
+        place = panel * WIDTH**2
+        for entries in ((aa, ab, ac, ad), (ab, bb, bc, bd), (ac, bc, cc, cd), (ad, bd, cd, dd)):
+            for j in range(WIDTH):
+                store(out, place + j, entries[j])
+            place += WIDTH
+
+
+@kernel
+def take_models(
+    edges: Indices,
+    order: Indices,
+    central: Array,
+    amounts: Array,
+    weights: Array,
+    curvatures: Array,
+    targets: Array,
+    bends: Bends,
+    noise: Array,
+    residual: Array,
+    last: Array,
+) -> None:
+    """Put each lane's curvatures in ``bends``, and swap its targets into both residuals."""
+    for term in range(bends.terms):
+        for row in range(edges[term], edges[term + 1]):
+            old = load(noise, row)
+            for lane in range(LANES):
+                bends.curvatures[row, lane] = weights[term, lane] * curvatures[lane, order[row]]
+                noise[row, lane] = targets[lane, order[row]] - central[row]
+            change = load(amounts, term) * (load(noise, row) - old)
+            store(residual, row, load(residual, row) + change)
+            store(last, row, load(last, row) + change)
+
+
+@kernel
+def curved_residuals(
+    edges: Indices, order: Indices, central: Array, amounts: Array, noise: Array, residual: Array
+) -> Array:
+    """``M x - c`` of the curved terms, with one lane to a row."""
+    found = np.empty((LANES, len(order)))
+    for term in range(len(edges) - 1):
+        unit = 1 / np.float64(amounts[term, 0])
+        for row in range(edges[term], edges[term + 1]):
+            for lane in range(LANES):
+                found[lane, order[row]] = (
+                    central[row] + noise[row, lane] - unit * residual[row, lane]
+                )
+    return found
 
 
 @kernel

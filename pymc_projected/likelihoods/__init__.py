@@ -1,0 +1,1 @@
+"""The likelihoods that are not Gaussian, one class to a file."""

@@ -1,0 +1,94 @@
+"""Refuse counts that are none, and a mean of counts that can be negative."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_projected.checks import Array, Mask
+from pymc_projected.constraints.region import EQUALITY, Region
+from pymc_projected.errors import ModelError
+from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit, to_sparse
+
+# Matrices that come from an FFT have entries of about this share of the largest in place of 0.
+_ROUNDING = 1e-12
+_MOST_PROGRAMS = 5000
+_PROBES = 64
+
+
+def check_counts(name: str, data: Array) -> None:
+    """Counts are whole numbers, from 0."""
+    if (wrong := data[(data < 0) | (data % 1 > 0)]).size:
+        raise ModelError(
+            f"The counts of {name!r} must be whole and not negative, got {wrong[0]:g}. Give the "
+            "raw counts, and put any gain, exposure or subtracted background into the mean."
+        )
+
+
+def check_mean(name: str, matrix: Matrix, offset: Array, data: Array, region: Region) -> None:
+    """``matrix @ x + offset`` must not be negative on the region, nor 0 where there are counts."""
+    lower, upper = region.lower, region.upper
+    if is_explicit(matrix) or matrix.shape[0] * matrix.shape[1] <= CHEAP_ENTRIES:
+        rows = to_sparse(matrix)
+        dust = _ROUNDING * max(rows.data.max(initial=0), -rows.data.min(initial=0))
+        rising, falling = rows, sp.csr_array(rows.shape)
+        if rows.data.min(initial=1) <= 0:
+            rising, falling = (sp.csr_array(rows * mask) for mask in (rows > 0, rows < -dust))
+            for part in (rising, falling):
+                part.eliminate_zeros()
+        least, most = rising @ lower + falling @ upper, rising @ upper + falling @ lower
+        negative = least + offset < -_ROUNDING * abs(offset)
+        if negative.any() and not region.is_box:
+            negative[negative] = _falls_below(rows[negative], -offset[negative], region)
+    elif np.isfinite(lower).all() and _is_nonnegative(matrix):
+        least, reach = matrix @ lower, matrix @ (1.0 * (upper > lower))
+        negative = least + offset < -1e-9 * abs(least).max()
+        most = np.where(reach > _ROUNDING * reach.max(), np.inf, least)
+    else:
+        negative, most = np.ones(len(offset), bool), offset
+    if negative.any():
+        raise ModelError(
+            f"The mean of the counts {name!r} can be negative, as at entry {negative.argmax()}. "
+            "Give every variable in it the constraint Nonnegative(), a background too, as a "
+            "ProjectedGaussian, and clip any negative entries of the matrix and the offset to 0."
+        )
+    if (impossible := (most + offset <= 0) & (data > 0)).any():
+        raise ModelError(
+            f"Entry {impossible.argmax()} of {name!r} has counts, but its mean is 0 whatever x is. "
+            "Add a background to the mean, or leave that row out."
+        )
+
+
+def _is_nonnegative(operator: Matrix) -> bool:
+    """By some of its columns, unless it knows. A draw's own loss keeps the mean from below 0."""
+    if hasattr(operator, "is_nonnegative"):
+        return operator.is_nonnegative
+    width = operator.shape[1]
+    for columns in np.linspace(0, width - 1, _PROBES).astype(int).reshape(-1, 8):
+        images = operator @ (1.0 * (np.arange(width)[:, None] == columns))
+        if images.min() < -1e-6 * images.max():
+            return False
+    return True
+
+
+def _falls_below(rows: sp.csr_array, floors: Array, region: Region) -> Mask:
+    """One convex program for each row, until one is found that can."""
+    import cvxpy as cp
+
+    found = np.full(len(floors), len(floors) > _MOST_PROGRAMS)
+    x, row, equal = (
+        cp.Variable(region.size),
+        cp.Parameter(region.size),
+        region.rows.kind == EQUALITY,
+    )
+    C, d, limiting = region.rows.C, region.rows.d, region.rows.kind < 0
+    constraints = [each for part, curve in region.curves for each in curve.formulate(x[part])]
+    constraints += [C[limiting] @ x <= d[limiting]] if limiting.any() else []
+    constraints += [C[equal] @ x == d[equal]] if equal.any() else []
+    program = cp.Problem(cp.Minimize(row @ x), constraints)
+    for place, floor in enumerate(floors):
+        if found.any():
+            break
+        size = abs(rows[[place]]).max() or 1
+        row.value = rows[[place]].toarray()[0] / size
+        least = program.solve(cp.CLARABEL)
+        found[place] = least < floor / size - 1e-7 * (1 + abs(floor / size))
+    return found
