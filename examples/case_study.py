@@ -38,7 +38,7 @@ def numeric_columns(
 
 
 def read_csv(path: Path, needed: Sequence[str], text: Sequence[str] = ()) -> pd.DataFrame:
-    """A plain CSV file, with a header and no gaps. Columns are numbers, but for those in ``text``."""
+    """A plain CSV file, with a header and no gaps. All columns but ``text`` are numbers."""
     try:
         frame = pd.read_csv(path, encoding="utf-8-sig", skipinitialspace=True, index_col=False)
     except (OSError, ValueError) as error:

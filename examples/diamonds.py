@@ -39,7 +39,8 @@ with pm.Model(coords={"carat": knots, "cut": cuts, "measure": ["depth", "table"]
         effect = pmp.ProjectedGaussian(f"by_{name}", constraint=from_zero, dims=name)
         mean += effect[table[name].map(grades.index).to_numpy(int)]
     mean += pm.ZeroSumNormal("by_cut", pm.HalfNormal("cut_sd", 0.2), dims="cut")[cut]
-    mean += table[["depth", "table"]].to_numpy() @ pm.Normal("slope", 0, 0.1, dims="measure")
+    measures = table[["depth", "table"]].to_numpy()
+    mean += (measures - measures.mean(axis=0)) @ pm.Normal("slope", 0, 0.1, dims="measure")
     pm.Normal("log_price", mean, pm.HalfNormal("sigma"), observed=np.log(table["price"]))
     idata = pm.sample(300 if args.quick else 2000, tune=50, chains=1, random_seed=0)
 

@@ -1,4 +1,4 @@
-"""A synthetic control: shares of untreated units that can be exactly 0, beside a Dirichlet prior."""
+"""A synthetic control: shares of donors that can be exactly 0, beside a Dirichlet prior."""
 
 import sys
 

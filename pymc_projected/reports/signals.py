@@ -97,14 +97,20 @@ def plot_signal(
         ax.fill_between(grid, lower, upper, **band)
     if is_geometric(grid):
         ax.set_xscale("log")
+        if grid[-1] <= 100 * grid[0]:
+            ax.xaxis.set_major_locator(plt.LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(plt.NullFormatter())
     if truth is not None:
         ax.plot(grid, truth, "_" if categories else "--", color="black", linewidth=1, label="truth")
     if points is not None:
         ax.plot(*points, ".", color="0.4", markersize=4, zorder=1.5, label="data")
     ax.set(xlabel=str(dim), ylabel=var_name)
+    ax.margins(y=0.03)
+    ax.set_ylim(top=ax.get_ylim()[1] + 0.15 * np.ptp(ax.get_ylim()))  # room for the legend
     if share := share_in(table):
         _add_strip(ax, grid, table[share].values, SHARES[share])
-    ax.legend(fontsize="small", loc="best", bbox_to_anchor=(0, 0.2, 1, 0.8))  # above the strip
+    ax.legend(fontsize="x-small", loc="upper center", ncols=3, frameon=False, borderaxespad=0.1)
     return ax
 
 

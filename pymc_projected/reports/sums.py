@@ -46,9 +46,9 @@ def advise(
     for name, surplus in surpluses.items():
         if surplus > _LARGE:
             yield (
-                f"The draws hold more counts than {name} has, by {surplus:.2g} sd of their total: "
-                "each faint component has a small excess, and these add up. Sums and means are "
-                "biased. Use balanced=True, and check any fixed background."
+                f"The draws hold more counts than were observed in {name!r}, by {surplus:.2g} sd "
+                "of their total: each faint component has a small excess, and these add up. Sums "
+                "and means are biased. Use balanced=True if you have not, and check the background."
             )
     for name, total in totals.items():
         if total.is_biased:

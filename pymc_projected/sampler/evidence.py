@@ -19,6 +19,7 @@ from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.losses import Loss, Quadratic
 
 _MOST_ROUNDS = 100
+_DARK = 0.01
 _LEVELS = 0.16, 0.5, 0.84
 # The last step is this share of a precision's own spread.
 _SETTLED = 0.03
@@ -71,11 +72,11 @@ def fit_once(posterior: Posterior, solver: Solver, precisions: list[float], x: A
     return Fit(state._replace(misfits=misfits), precisions, np.maximum(counts, 0), found.error)
 
 
-def ready_for_counts(posterior: Posterior, solver: Solver, fit: Fit) -> Posterior:
+def ready_for_counts(posterior: Posterior, fit: Fit) -> Posterior:
     """Give counts their leverages and their typical curvatures, from a fit.
 
-    A plain draw's leverages ignore the set, as Jeffreys' prior does. A balanced draw's are those on
-    the fit's face, so that empty regions gain no counts.
+    Leverages ignore the set, as Jeffreys' prior does. In a balanced draw, a bin that the fit leaves
+    dark has none, because no pull could take away the counts that it would gain.
     """
     if not any(family.of_counts for family in posterior.families):
         return posterior
@@ -86,7 +87,9 @@ def ready_for_counts(posterior: Posterior, solver: Solver, fit: Fit) -> Posterio
     )
     assert residuals is not None
     probes = Probes(posterior, drawn, curved.working(posterior, residuals, drawn))
-    rows = probes.on_face(solver, fit.state)[0] if posterior.balance else probes.unconstrained()
+    rows = probes.unconstrained()[: len(residuals)]
+    if posterior.balance is not None:
+        rows *= np.clip(residuals / _DARK, 0, 1)
     terms = zip(curved.terms_at(posterior, residuals, drawn), problem.terms, strict=False)
     families, typical = zip(
         *((replace(f, leverages=rows[part]), f.typical(at)) for (f, at), (_, part) in terms),

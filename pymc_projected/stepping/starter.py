@@ -76,7 +76,7 @@ class Starter:
             return _Settled(source, posterior, last.fit)
         fit = self._fitter.settle(posterior, precisions, x, slack)
         if last is None:
-            posterior = ready_for_counts(posterior, self._fitter.solver(posterior.problem), fit)
+            posterior = ready_for_counts(posterior, fit)
         return _Settled(source, replace(posterior, evidence=evidence_of(posterior, fit)), fit)
 
     def rewind(self) -> None:

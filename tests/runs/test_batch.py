@@ -68,7 +68,7 @@ def test_deterministics_and_pymcs_samplers_see_each_data_set():
 
 def test_a_failure_is_reported_by_index_and_the_rest_are_kept():
     spoilt = DATA.copy()
-    spoilt[2, 0] = np.nan
+    spoilt[2, 0] = np.inf
     with pytest.warns(RuntimeWarning, match=r"1 of 4 data sets failed, at index 2.*NaN.*'b'"):
         idata = batch({"data": spoilt})
     assert idata.posterior["x"].sel(batch=2).isnull().all()

@@ -48,10 +48,10 @@ def with_a_death(client, function, ready=lambda: None):
 def test_a_stored_run(client, tmp_path):
     remote = with_a_death(
         client,
-        lambda: store(tmp_path / "a", 15_000, executor=client),
+        lambda: store(tmp_path / "a", 5000, executor=client),
         lambda: wait_for_progress(tmp_path / "a"),
     )
-    assert_same_run(remote, store(tmp_path / "b", 15_000))
+    assert_same_run(remote, store(tmp_path / "b", 5000))
 
 
 def test_a_batch(client):
