@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.signal import fftconvolve
+from scipy.sparse.linalg import LinearOperator
 
 import pymc_projected as pmp
 
@@ -32,6 +34,16 @@ class Case:
     l1: float = 0.0
     tv: float = 0.0
     balanced: bool = False
+    constraint: Any = None
+    """The set as a user writes it, where ``rows`` or ``sums`` describe it for the peers."""
+    sums: Any = None
+    """Rows that each sum to 1."""
+    mean: Callable[[Any], Any] | None = None
+    """``A @ x`` as a user writes it."""
+    half_normal: bool = False
+    intercept: bool = False
+    noise: str = "normal"
+    background: float = 0.0
     cuqi: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
@@ -54,6 +66,17 @@ def _measured(name: str) -> Path:
     if "PYMC_PROJECTED_DATA" not in os.environ:
         raise FileNotFoundError("set PYMC_PROJECTED_DATA to the folder of measured data")
     return Path(os.environ["PYMC_PROJECTED_DATA"]) / name
+
+
+def tooth_unbinned() -> Case:
+    from examples.data_exchange import read_slice
+
+    sinogram, theta, _ = read_slice(_measured("tooth/tooth.h5"))
+    A, L = (
+        pmp.parallel_beam(384, theta, 420, center=209.89),
+        pmp.difference((384, 384), boundary="zero"),
+    )
+    return Case(A, sinogram[:, 86:506].ravel(), L, (384, 384))
 
 
 def tooth() -> Case:
@@ -80,9 +103,13 @@ def _phantom(A: Any, noise: float, n: int = 64) -> Case:
     return Case(A, b, pmp.difference((n, n), boundary="zero"), (n, n))
 
 
-def total_variation() -> Case:
-    case = _phantom(pmp.parallel_beam(64, np.arange(0, 180, 6), 90), 0.2)
-    return replace(case, L=sp.eye_array(64**2, format="csr"), lam=25.0, delta=1.0, tv=15.0)
+def total_variation(n: int = 64) -> Case:
+    case = _phantom(
+        pmp.parallel_beam(n, np.linspace(0, 180, 30 * n // 64, endpoint=False), 90 * n // 64),
+        0.2,
+        n,
+    )
+    return replace(case, L=sp.eye_array(n**2, format="csr"), lam=25.0, delta=1.0, tv=15.0)
 
 
 def monotone() -> Case:
@@ -96,6 +123,107 @@ def sparse_cone() -> Case:
     truth = np.clip(np.add.outer(np.linspace(-1, 1, 40), np.linspace(0, 1, 50)), 0, 1).ravel()
     b, D = truth + np.random.default_rng(0).normal(0, 0.1, 2000), pmp.difference((40, 50))
     return Case(sp.eye_array(2000, format="csr"), b, D, (2000,), -np.inf, -D)
+
+
+def ct_with_outliers() -> Case:
+    case = ct()
+    clean = case.A @ pmp.problems.tomography().truth.ravel()
+    noise = np.random.default_rng(0).standard_t(4, len(clean)) / np.sqrt(10)
+    return replace(case, b=clean + noise, noise="student")
+
+
+def ct_counts() -> Case:
+    """About 50 photons on a ray through the object, over a background of 1."""
+    case = ct()
+    rates = 4 * case.A @ pmp.problems.tomography().truth.ravel() + 1
+    b = np.random.default_rng(0).poisson(rates)
+    return replace(case, b=b, noise="poisson", background=1.0)
+
+
+def echoes(noise: str) -> Case:
+    time, real, _ = np.loadtxt(_measured("echoes/cpmg.csv"), delimiter=",", skiprows=1).T
+    A = np.exp(-time[:, None] / np.geomspace(0.231e-3, 2, 100))
+    return Case(A, real, pmp.difference(100, 2, "zero"), (100,), beta=1e-6, noise=noise)
+
+
+def lifetime() -> Case:
+    time, b, irf = np.loadtxt(_measured("lifetime/decay.csv"), delimiter=",", skiprows=1).T
+    decays = np.exp(-time / np.geomspace(0.2, 20, 40)[:, None])
+    shifted = np.interp(time - 0.11, time, irf)
+    A = np.array([*(np.convolve(shifted, d)[900:3800] for d in decays), np.ones(2900)]).T
+    L, b = sp.eye_array(41, format="csr"), b[900:3800].astype(int)
+    return Case(A / A.sum(axis=0), b, L, (41,), delta=float(b.sum()) ** -2, noise="poisson")
+
+
+def berea(by_hand: bool) -> Case:
+    data, times = np.load(_measured("berea/ircpmg.npz")), np.geomspace(0.1, 3000, 50)
+    K1, K2 = (
+        1 - 1.7 * np.exp(-data["tau_ms"][:, None] / times),
+        np.exp(-data["echo_ms"][:, None] / times),
+    )
+    b, L = data["real"] / 1000, pmp.difference((50, 50), boundary="zero")
+    if by_hand:
+        U = np.linalg.svd(K2, False)[0][:, :16]
+        return Case(np.kron(K1, U.T @ K2), (b @ U).ravel(), L, (50, 50), balanced=True)
+    return Case(None, b, L, (50, 50), balanced=True, mean=lambda F: K1 @ F @ K2.T)
+
+
+def curve(n: int, kind: str) -> Case:
+    """A noisy sequence of known shape."""
+    t, D, bends = np.linspace(0, 1, n), pmp.difference(n), pmp.difference(n, 2)
+    truth, constraint, rows = {
+        "increasing": (np.clip(3 * t - 1, 0, 1), pmp.Increasing(), -D),
+        "convex": (4 * (t - 0.4) ** 2, pmp.Convex(), -bends),
+        "growth": (1 - np.exp(-5 * t), pmp.Increasing() & pmp.Concave(), sp.vstack([-D, bends])),
+    }[kind]
+    b, A = truth + np.random.default_rng(0).normal(0, 0.1, n), sp.eye_array(n, format="csr")
+    return Case(A, b, D, (n,), -np.inf, sp.csr_array(rows), constraint=constraint)
+
+
+def mixture(n: int) -> Case:
+    """Five of n weights are not 0, and there are 40 data."""
+    rng = np.random.default_rng(0)
+    A, L = rng.standard_normal((40, n)), sp.eye_array(n, format="csr")
+    b = A[:, :5].mean(axis=1) + rng.normal(0, 0.05, 40)
+    sums = sp.csr_array(np.ones((1, n)))
+    return Case(A, b, L, (n,), lam=400.0, delta=1.0, constraint=pmp.Simplex(), sums=sums)
+
+
+def spectra() -> np.ndarray:
+    """Four materials in 200 bands."""
+    return np.exp(-(((np.linspace(0, 1, 200) - np.array([[0.2], [0.4], [0.6], [0.8]])) / 0.2) ** 2))
+
+
+def scene(n: int = 100) -> Case:
+    """A simplex for each pixel, smooth in space."""
+    centres, E = np.array([[0.2, 0.2], [0.3, 0.8], [0.8, 0.3], [0.75, 0.75]]), spectra()
+    places = np.indices((n, n)).reshape(2, -1).T / n
+    nearness = np.clip(0.6 - np.linalg.norm(places[:, None] - centres, axis=2), 0, None) ** 2
+    truth = nearness / nearness.sum(axis=1, keepdims=True)
+    b = (truth @ E + np.random.default_rng(0).normal(0, 0.1, (n * n, 200))).reshape(n, n, 200)
+    L, sums = pmp.difference((n, n, 4), axes=(0, 1)), sp.kron(sp.eye_array(n * n), np.ones((1, 4)))
+    options = {"constraint": pmp.Simplex(axis=-1), "sums": sp.csr_array(sums), "lam": 100.0}
+    return Case(None, b, L, (n, n, 4), delta=100.0, mean=lambda X: X @ E, **options)
+
+
+def diffusercam(own: bool = False) -> Case:
+    """At 75 by 100. A user's ``own`` operator calls SciPy's fftconvolve."""
+    data = np.load(_measured("diffusercam/hand.npz"))
+    psf, b = (
+        (data[k] - data["psf"][5:15, 5:15].mean()).reshape(75, 2, 100, 2).mean((1, 3))
+        for k in ("psf", "raw")
+    )
+    psf, b = psf / psf.sum(), b.ravel() / b.max()
+    if own:
+        flipped = np.pad(psf, ((0, 0), (1, 0)))[::-1, ::-1]
+        products = (
+            lambda v, k=k: fftconvolve(v.reshape(75, 100), k, "same").ravel()
+            for k in (psf, flipped)
+        )
+        A = LinearOperator((7500, 7500), *products, dtype=float)
+    else:
+        A = pmp.convolution(psf, psf.shape)
+    return Case(A, b, pmp.difference(psf.shape, boundary="zero"), psf.shape)
 
 
 CASES: dict[str, Callable[[], Case]] = {
@@ -115,4 +243,23 @@ CASES: dict[str, Callable[[], Case]] = {
     "total-variation": total_variation,
     "monotone": monotone,
     "sparse-cone": sparse_cone,
+    "ct-half-normal": lambda: replace(ct(), half_normal=True),
+    "ct-intercept": lambda: replace(ct(), half_normal=True, intercept=True),
+    "deblurring-half-normal": lambda: replace(deblurring(), half_normal=True),
+    "berea-by-hand": lambda: berea(True),
+    "berea": lambda: berea(False),
+    "ct-student": ct_with_outliers,
+    "ct-poisson": ct_counts,
+    "echoes": lambda: echoes("student"),
+    "echoes-mixture": lambda: echoes("mixture"),
+    "lifetime": lifetime,
+    "tooth-384": tooth_unbinned,
+    "ct-512": lambda: _phantom(pmp.parallel_beam(512, np.arange(720) / 4, 724), 2.0, 512),
+    "growth": lambda: curve(500, "growth"),
+    "convex": lambda: curve(2000, "convex"),
+    "simplex": lambda: mixture(1000),
+    "scene": scene,
+    "total-variation-256": lambda: total_variation(256),
+    "diffusercam": diffusercam,
+    "diffusercam-own": lambda: diffusercam(own=True),
 }

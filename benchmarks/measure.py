@@ -46,22 +46,36 @@ def peak_memory() -> int:
 
 
 def model_of(case: Case) -> pm.Model:
-    """The README's model."""
+    """The README's model, or the case's variant of it."""
     constraint = pmp.Box(case.lower, np.inf) if case.rows is None else pmp.PolyhedralCone(case.rows)
     penalty = pmp.L1(case.l1) if case.l1 else pmp.TotalVariation(case.tv) if case.tv else None
+
+    def precision(name: str) -> Any:
+        if case.half_normal:
+            return pm.HalfNormal(f"{name}_sd", 1) ** -2
+        return pm.Gamma(name, alpha=1, beta=case.beta)
+
     with pm.Model() as model:
-        lam = case.lam or pm.Gamma("lam", alpha=1, beta=case.beta)
-        delta = case.delta or pm.Gamma("delta", alpha=1, beta=case.beta)
+        lam = case.lam or (None if case.noise == "poisson" else precision("lam"))
         x = pmp.ProjectedGaussian(
             "x",
-            tau=delta,
+            tau=case.delta or precision("delta"),
             L=case.L,
-            constraint=constraint,
+            constraint=case.constraint or constraint,
             penalty=penalty,
             shape=case.shape,
-            balanced=case.balanced,
+            **{"balanced": True} if case.balanced else {},
         )
-        pm.Normal("b", mu=pmp.forward(case.A, x), tau=lam, observed=case.b)
+        mean = case.mean(x) if case.mean else pmp.forward(case.A, x)
+        if case.intercept:
+            mean += pm.Normal("intercept")
+        if case.noise == "poisson":
+            pm.Poisson("b", mean + case.background, observed=case.b)
+        elif case.noise == "student":
+            pm.StudentT("b", nu=4, mu=mean, lam=lam, observed=case.b)
+        else:
+            weights = pm.Gamma("w", 2, 2, shape=len(case.b)) if case.noise == "mixture" else 1
+            pm.Normal("b", mu=mean, tau=lam * weights, observed=case.b)
     return model
 
 
