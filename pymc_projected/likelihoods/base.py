@@ -26,12 +26,14 @@ class Family(ABC):
     """One term. Its ``shape`` is a parameter beside the mean and the scale, such as ν.
 
     ``number`` is the place of that shape among the unknown ones, and ``leverages`` are at a fit.
+    For counts, ``cushions`` are added to both a draw's data and its means.
     """
 
     data: Array
     shape: Any = None
     number: int | None = None
     leverages: Array | None = None
+    cushions: Any = 0.0
 
     distribution: ClassVar[str]
     """Its name in PyMC."""

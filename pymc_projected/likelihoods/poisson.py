@@ -34,6 +34,10 @@ class Poisson(Family):
     def _shapes(self) -> Array:
         return self.data if self.leverages is None else self.data + self.leverages / 2
 
+    @cached_property
+    def _cushions(self) -> Array:
+        return np.zeros(len(self.data)) + self.cushions
+
     def randomness(self, rng: np.random.Generator) -> Array:
         return rng.standard_gamma(self._shapes)
 
@@ -52,7 +56,7 @@ class Poisson(Family):
             self.data if latent is None else latent,
             last or Quadratic(typical[:0], typical[:0]),
         )
-        return Quadratic(*_newton(y, at.residuals, *last, typical, *limits))
+        return Quadratic(*_newton(y, self._cushions, at.residuals, *last, typical, *limits))
 
     def report(self, at: At) -> float:
         """How far the total of the means is above that of the counts, in the latter's sd."""
@@ -65,7 +69,14 @@ class Poisson(Family):
 
 @kernel
 def _newton(
-    y: Array, mean: Array, bends: Array, aims: Array, typical: Array, low: float, high: float
+    y: Array,
+    cushions: Array,
+    mean: Array,
+    bends: Array,
+    aims: Array,
+    typical: Array,
+    low: float,
+    high: float,
 ) -> tuple[Array, Array]:
     """Newton's model, about a positive mean that is near both the last mean and the last slope.
 
@@ -75,14 +86,14 @@ def _newton(
     """
     curvatures, targets = np.empty(len(y)), np.empty(len(y))
     for i in range(len(y)):
-        count, unit = max(y[i], _FEWEST), 1 / typical[i]
+        count, unit = max(y[i] + cushions[i], _FEWEST), 1 / typical[i]
         if len(bends):
-            gap = mean[i] - unit * (1 - bends[i] * (mean[i] - aims[i]))
+            gap = mean[i] + cushions[i] - unit * (1 - bends[i] * (mean[i] - aims[i]))
             half = (np.sqrt(gap * gap + 4 * count * unit) + abs(gap)) / 2
             about = half if gap > 0 else count * unit / half
         else:
-            about = max(mean[i], 0.1 * unit)
+            about = max(mean[i] + cushions[i], 0.1 * unit)
         ratio = count / about
         curvatures[i] = min(max(ratio / about, low * typical[i]), high * typical[i])
-        targets[i] = about - (1 - ratio) / curvatures[i]
+        targets[i] = about - cushions[i] - (1 - ratio) / curvatures[i]
     return curvatures, targets

@@ -19,7 +19,7 @@ from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.losses import Loss, Quadratic
 
 _MOST_ROUNDS = 100
-_DARK = 0.01
+_DARK = 0.03
 _LEVELS = 0.16, 0.5, 0.84
 # The last step is this share of a precision's own spread.
 _SETTLED = 0.03
@@ -76,7 +76,8 @@ def ready_for_counts(posterior: Posterior, fit: Fit) -> Posterior:
     """Give counts their leverages and their typical curvatures, from a fit.
 
     Leverages ignore the set, as Jeffreys' prior does. In a balanced draw, a bin that the fit leaves
-    dark has none, because no pull could take away the counts that it would gain.
+    dark has none, because no pull could take away the counts that it would gain. It gets a
+    cushion instead, so that its slope at a mean of 0 is 0 and does not ask for ever more pull.
     """
     if not any(family.of_counts for family in posterior.families):
         return posterior
@@ -88,11 +89,14 @@ def ready_for_counts(posterior: Posterior, fit: Fit) -> Posterior:
     assert residuals is not None
     probes = Probes(posterior, drawn, curved.working(posterior, residuals, drawn))
     rows = probes.unconstrained()[: len(residuals)]
-    if posterior.balance is not None:
-        rows *= np.clip(residuals / _DARK, 0, 1)
+    dark = np.clip(1 - residuals / _DARK, 0, 1) * (posterior.balance is not None)
+    rows *= 1 - dark
     terms = zip(curved.terms_at(posterior, residuals, drawn), problem.terms, strict=False)
     families, typical = zip(
-        *((replace(f, leverages=rows[part]), f.typical(at)) for (f, at), (_, part) in terms),
+        *(
+            (replace(f, leverages=rows[part], cushions=_DARK * dark[part]), f.typical(at))
+            for (f, at), (_, part) in terms
+        ),
         strict=True,
     )
     problem = replace(problem, typical=np.concatenate(typical))

@@ -68,7 +68,7 @@ class Starter:
         posterior, last = source, self._last if slack > 1 else None
         if last is not None and last.source.problem is source.problem:
             pairs = zip(source.families, last.posterior.families, strict=True)
-            families = tuple(replace(new, leverages=old.leverages) for new, old in pairs)
+            families = tuple(replace(old, shape=new.shape) for new, old in pairs)
             posterior = replace(source, problem=last.posterior.problem, families=families)
         elif source.families:
             last = None
