@@ -1,4 +1,4 @@
-"""Recognise cones, and polyhedra that are an orthant in other coordinates."""
+"""Recognise cones, convex sequences, and polyhedra that are an orthant in other coordinates."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import ACTIVE_RTOL, EQUALITY, Region
 from pymc_projected.operators.algebra import diagonal
-from pymc_projected.operators.rank import balance
+from pymc_projected.operators.rank import balance, ties
 
 _CANCELLED = 1e-10
 
@@ -36,6 +36,62 @@ def is_cone(region: Region, apex: Array) -> bool:
         > -1e-9
         for row in np.flatnonzero(loose)
     )
+
+
+class Bent(NamedTuple):
+    """``sign * x`` is convex on the grid, and its slopes have the sign ``slope`` unless that is 0.
+
+    ``rows[i]`` is the row of G that is tight if point i is no knot, or -1 for an end that always
+    is one. The other rows follow from these.
+    """
+
+    grid: Array
+    sign: float
+    slope: int
+    rows: Indices
+
+
+def as_bent(region: Region) -> Bent | None:
+    """The region as one convex or concave sequence with uniform bounds, however it was written."""
+    if "bent" not in region.cache:
+        uniform = all((bound == bound[0]).all() for bound in (region.lower, region.upper))
+        plain = not (region.curves or region.penalties or region.h.any() or region.equal.any())
+        sound = uniform and plain and region.size > 2 and region.lower[0] < region.upper[0]
+        region.cache["bent"] = _read_bends(region.G.sorted_indices()) if sound else None
+    return region.cache["bent"]
+
+
+def _runs(G: sp.csr_array, length: int) -> tuple[Indices, Array] | None:
+    """The rows with so many entries, and those, if one covers each run of the sequence."""
+    rows = np.flatnonzero(np.diff(G.indptr) == length)
+    rows = rows[np.argsort(G.indices[G.indptr[rows]])]
+    entries = G.indptr[rows, None] + np.arange(length)
+    runs = np.arange(G.shape[1] + 1 - length)[:, None] + np.arange(length)
+    return (rows, G.data[entries]) if np.array_equal(G.indices[entries], runs) else None
+
+
+def _read_bends(G: sp.csr_array) -> Bent | None:
+    bends, steps, size = _runs(G, 3), _runs(G, 2), G.shape[1]
+    if bends is None or G.shape[0] != size - 2 + (size - 1) * (steps is not None):
+        return None
+    rows, sign, slope = np.concatenate([[-1], bends[0], [-1]]), float(np.sign(bends[1][0, 1])), 0
+    before, middle, after = -sign * bends[1].T
+    if (
+        min(before.min(), after.min()) <= 0
+        or (abs(before + middle + after) > 1e-14 * -middle).any()
+    ):
+        return None
+    gaps = np.cumprod(np.append(1, before / after))
+    grid = np.append(0, np.cumsum(gaps))
+    if not np.allclose(np.diff(grid), gaps, rtol=1e-7, atol=0):
+        return None
+    if steps is not None:
+        slopes = np.sign(sign * steps[1][:, 0])
+        if not ties(G[steps[0]]).all() or (slopes != slopes[0]).any():
+            return None
+        slope, end = int(slopes[0]), 0 if slopes[0] > 0 else -1
+        rows[end] = steps[0][end]
+    return Bent(grid, sign, slope, rows.astype(np.int64))
 
 
 class Orthant(NamedTuple):

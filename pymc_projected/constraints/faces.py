@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Mask
+from pymc_projected.constraints.cones import as_bent
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.rank import balance, dense_rank, is_incidence, nullity
 
@@ -66,6 +67,9 @@ class Faces:
     def _dimension(self, active: Mask) -> int:
         if self.region.sums is not None and not self.region.penalties:
             return int(np.count_nonzero(~active[: self.region.size])) - len(self.region.h)
+        if (bent := as_bent(self.region)) is not None:
+            held = np.append(active[self.region.size :], False)[bent.rows]
+            return int(np.count_nonzero(~(held | active[: self.region.size])))
         (normals, incidence), size = self._normals, self.region.size
         if sp.issparse(normals):
             return nullity(normals, active, incidence)

@@ -36,7 +36,8 @@ def as_labels(values: Any) -> list[Hashable]:
     """Labels that hash alike whichever library held them. Times become nanoseconds."""
     values = [v.to_datetime64() if hasattr(v, "to_datetime64") else v for v in values]
     times = np.datetime64 | date
-    return [np.array(v, "M8[ns]")[()] if isinstance(v, times) else v for v in values]
+    values = [np.array(v, "M8[ns]")[()] if isinstance(v, times) else v for v in values]
+    return values
 
 
 def snapshot(value: Any, checked: Any) -> Any:

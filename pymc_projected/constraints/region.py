@@ -142,7 +142,7 @@ class Region:
     @cached_property
     def sums(self) -> "Sums | None":
         """The simplices, if the set is some of those and otherwise only bounds."""
-        G, sizes = self.G, np.diff(self.G.indptr)
+        G, sizes = self.G, np.diff(self.G.indptr).astype(np.int64)
         if not len(self.h) or self.curves or not self.equal.all() or (G.data != 1).any():
             return None
         plain = not self.lower[G.indices].any() and np.isinf(self.upper[G.indices]).all()
@@ -172,7 +172,9 @@ class Region:
     def active(self, x: Array) -> Mask:
         """Which components are at a bound, then which rows are tight, then the zeros of each D."""
         parts = [(x == self.lower) | (x == self.upper)]
-        if len(self.h):
+        if len(self.h) and self.equal.all():
+            parts.append(self.equal)
+        elif len(self.h):
             slack, scale = self._slack(x)
             parts.append(self.equal | (slack <= ACTIVE_RTOL * scale))
         parts += [D @ x == 0 for D in self.penalties]

@@ -105,7 +105,7 @@ def dependence(
     rates = [_growth(graph, quantity, rv) for quantity in found]
     if None in rates or not found:
         return None
-    return Dependence(float(np.dot(rates, list(found.values()))), True)  # type: ignore[arg-type]
+    return Dependence(float(np.array(rates) @ list(found.values())), True)
 
 
 def _growth(graph: Graph, quantity: Variable, rv: Variable) -> float | None:

@@ -84,16 +84,16 @@ def _along_one_axis(length: int, sigma: float, boundary: str) -> sp.csr_array:
     kernel = np.exp(-0.5 * (offsets / (sigma or 1)) ** 2)
     rows = np.repeat(np.arange(length), len(offsets))
     columns, values = rows + np.tile(offsets, length), np.tile(kernel / kernel.sum(), length)
-    columns = source_of(columns, length, boundary)
-    inside = columns >= 0
-    return sp.csr_array((values[inside], (rows[inside], columns[inside])), (length, length))
+    sources = source_of(columns, length, boundary)
+    inside = sources >= 0
+    return sp.csr_array((values[inside], (rows[inside], sources[inside])), (length, length))
 
 
 class SeparableOperator(LinearOperator):
     """The Kronecker product of symmetric banded matrices."""
 
     def __init__(self, factors: list[sp.csr_array]) -> None:
-        self._factors = factors
+        self.factors = factors
         self.nnz = prod(factor.nnz for factor in factors)
         # Dense blocks along the band let BLAS do the work.
         self._blocks = [_band_blocks(factor) for factor in factors]
@@ -103,7 +103,7 @@ class SeparableOperator(LinearOperator):
 
     def _matmat(self, x: Array) -> Array:
         before, current = 1, np.asarray(x, dtype=np.result_type(x, np.float64))
-        for factor, blocks in zip(self._factors, self._blocks, strict=True):
+        for factor, blocks in zip(self.factors, self._blocks, strict=True):
             source = current.reshape(before, factor.shape[0], -1)
             current = np.empty(source.shape, source.dtype)
             for rows, columns, block in blocks:
@@ -125,7 +125,7 @@ class SeparableOperator(LinearOperator):
         """The entries, as a sparse matrix."""
         check_size(self.nnz, MAX_ENTRIES, "The blur has {} non-zero entries", KEEP)
         with within_memory(f"the blur's {self.nnz:,} entries", KEEP):
-            return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self._factors))
+            return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self.factors))
 
     def toarray(self) -> Array:
         """The entries, as a dense matrix."""

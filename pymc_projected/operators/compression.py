@@ -40,8 +40,8 @@ class Compressed:
                 self._Q, M = Q, M.map(lambda factor: ranges[id(factor)].T @ factor)
         elif allowed and isinstance(M, np.ndarray) and len(M) >= _TALL * M.shape[1]:
             self._Q, M = np.linalg.qr(M)
-        elif allowed and (Q := _sketched_range(M)) is not None:
-            self._Q, M = Q, np.asarray(M.T @ Q).T
+        elif allowed and (basis := _sketched_range(M)) is not None:
+            self._Q, M = basis, np.asarray(M.T @ basis).T
         if isinstance(M, Kronecker):
             M = expanded(M)
             M = M.toarray() if sp.issparse(M) and 4 * M.nnz > M.shape[0] * M.shape[1] else M

@@ -57,7 +57,7 @@ class BlockNumbers:
 
     def __init__(self, model: pm.Model, block: Block, values: Values) -> None:
         self._model, self.block, self.values = model, block, values
-        members = (*block.unknowns, *block.joined)
+        members = block.members
         parts = spans(each.prior.region.size for each in members)
         self.parts = dict(zip((each.rv for each in members), parts, strict=True))
         """Where each variable lies in x."""

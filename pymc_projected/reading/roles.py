@@ -63,7 +63,12 @@ class Block:
     def variables(self) -> list[Variable]:
         """The free variables that the block draws."""
         missing = [each.missing for each in self.likelihoods if each.missing is not None]
-        return [*(each.rv for each in (*self.places, *self.unknowns, *self.joined)), *missing]
+        return [*(each.rv for each in self.places), *(each.rv for each in self.members), *missing]
+
+    @property
+    def members(self) -> list[Unknown | Joined]:
+        """The parts of x."""
+        return [*self.unknowns, *self.joined]
 
     @cached_property
     def is_balanced(self) -> bool:
@@ -304,7 +309,7 @@ def _split(
         drawn = owners | {var: shape.variable for var, shape in shapes.items()}
         return {drawn[scale].rv for scale in scales if scale in drawn}
 
-    xs = {each.rv for each in (*unknowns, *joined)}
+    xs = {each.rv for each in unknowns} | {each.rv for each in joined}
     edges = [{unknown.rv} | links(unknown.tau, unknown.strength) for unknown in unknowns]
     for term in likelihoods + [term for each in joined for term in each.terms]:
         edges.append(set(graph.parents(term.mean.mean) & xs) | links(term.scale, term.shape))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
-from pymc_projected.operators.algebra import CHEAP_ENTRIES, is_explicit, to_dense
+from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit, to_dense
 from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.solvers.base import Solver, State
 from pymc_projected.solvers.choose import Options
@@ -107,7 +107,7 @@ class Probes:
             return None
         blocks, used = [], []
         for matrix in problem.matrices:
-            block = matrix[:, free] if is_explicit(matrix) else to_dense(matrix)[:, free]
+            block: Matrix = matrix[:, free] if is_explicit(matrix) else to_dense(matrix)[:, free]
             used.append(np.diff(block.indptr) > 0 if sp.issparse(block) else block.any(axis=1))
             blocks.append(to_dense(block[used[-1]]))
         rows, leverages = np.concatenate(used), np.zeros(len(self._roots))

@@ -59,7 +59,9 @@ def _quantile(
             pieces[i] = 1 + int(5 * np.sqrt(min(bend, count)))
     starts, widths, lows, highs = np.empty((4, pieces.sum()))
     done = 0
-    for i in np.nonzero(pieces)[0]:
+    for i in range(len(pieces)):
+        if not pieces[i]:
+            continue
         width, low = (logs[i + 1] - logs[i]) / pieces[i], heights[i]
         for j in range(pieces[i]):
             share = (j + 1) / pieces[i]

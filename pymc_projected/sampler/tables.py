@@ -72,7 +72,9 @@ def _quantile(
             pieces[i] = 1 + int(min(10 * np.sqrt(bend), 50_000))
     starts, widths, lows, highs = np.empty((4, pieces.sum()))
     count = 0
-    for i in np.nonzero(pieces)[0]:
+    for i in range(len(pieces)):
+        if not pieces[i]:
+            continue
         width, low = (logs[i + 1] - logs[i]) / pieces[i], heights[i]
         rise, growth = (densities[i + 1] - densities[i]) / pieces[i], np.expm1(width)
         value = values[i]
@@ -96,9 +98,9 @@ def invert(starts: Array, widths: Array, lows: Array, highs: Array, level: float
             masses[i] = widths[i] * np.exp(peak - top) * -np.expm1(-drop) / drop
             total += masses[i]
     remaining, place = level * total, 0
-    for i in np.nonzero(masses)[0]:
-        place = i
-        if remaining <= masses[i]:
+    for i in range(len(masses)):
+        place = i if masses[i] else place
+        if masses[i] and remaining <= masses[i]:
             break
         remaining -= masses[i]
     share, drop = min(remaining / masses[place], 1.0), max(abs(highs[place] - lows[place]), 1e-12)

@@ -21,10 +21,15 @@ from pymc_projected.solvers.base import (
     State,
     Stretch,
 )
-from pymc_projected.solvers.exact import sequence
-from pymc_projected.solvers.exact.active_set import ActiveSetSolver, primal_coordinates
+from pymc_projected.solvers.exact.active_set import (
+    MAX_SIZE,
+    ActiveSetSolver,
+    primal_coordinates,
+    sequence_width,
+)
 from pymc_projected.solvers.lanes.coordinate import CoordinateSolver
-from pymc_projected.solvers.lanes.fista import FistaSolver
+from pymc_projected.solvers.lanes.gradient.fista import FistaSolver
+from pymc_projected.solvers.lanes.gradient.recipe import Recipe
 from pymc_projected.solvers.lanes.pipeline import DEFAULT_MAX_ITER, PipelinedSolver
 
 _log = logging.getLogger("pymc.projected")
@@ -78,6 +83,8 @@ class Options:
     def build(self, problem: Problem) -> Solver:
         """A new solver, for one chain."""
         first, *rest = self.candidates(problem)
+        if first is FistaSolver and self.tol == 0 and Recipe.objection(problem) is None:
+            first = Recipe
         return (
             _Fallback(problem, self, [first, *rest])
             if rest
@@ -89,8 +96,10 @@ def _by_preference(problem: Problem) -> list[str]:
     region, size = problem.region, problem.size
     if region.is_box and not region.penalties:
         small = size <= 400
+    elif region.sums is not None and not region.penalties:
+        small = size <= 400 or (len(region.h) <= 8 and size <= MAX_SIZE)
     else:
-        small = (size <= 300 and len(region.rows.d) <= 900) or bool(sequence.bandwidth(problem))
+        small = (size <= 300 and len(region.rows.d) <= 900) or bool(sequence_width(problem))
         small = small or (not region.is_box and primal_coordinates(region) is not None)
     # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
@@ -98,7 +107,7 @@ def _by_preference(problem: Problem) -> list[str]:
     iterative = ["coordinate", "fista"] if sweeps else ["fista", "coordinate"]
     if small:
         return ["active_set", "cvxpy", "osqp", *iterative]
-    if region.is_box:
+    if region.is_box or (region.sums is not None and not region.penalties):
         return [iterative[0], "active_set", iterative[1], "osqp", "cvxpy"]
     return ["osqp", "cvxpy", "active_set"]
 

@@ -34,7 +34,7 @@ class Coding:
         """The block's x in a point, as a new array."""
         parts = [np.ravel(point[self._vars[unknown.rv].name]) for unknown in self._block.unknowns]
         for joined, (matrix, _) in self._maps.items():
-            marks, part = self._written.get(joined, (None, None))
+            marks, part = self._written.get(joined, ([], np.zeros(0)))
             # Going there and back would change the last digits, which would look like a move.
             if marks != self._marks(joined, point):
                 part = np.ravel(point[self._vars[joined.rv].name])

@@ -91,7 +91,9 @@ class ModelSampler:
     def refresh(self) -> None:
         """Follow any ``pm.set_data`` since the model was last read."""
         blocks = [each.numbers.block for each in self.blocks]
-        if any(shape_of(v.rv) != v.shape for b in blocks for v in (*b.joined, *b.places)):
+        shapes = {each.rv: each.shape for block in blocks for each in block.joined}
+        shapes |= {each.rv: each.shape for block in blocks for each in block.places}
+        if any(shape_of(rv) != shape for rv, shape in shapes.items()):
             self._build()
         elif self._values.changed():
             with self._set_up.watched():

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 
 from pymc_projected.checks import Array
-from pymc_projected.constraints.cones import Orthant, as_orthant
+from pymc_projected.constraints.cones import Orthant, as_bent, as_orthant
 from pymc_projected.constraints.curved import Sphere
-from pymc_projected.constraints.region import Region
+from pymc_projected.constraints.region import Region, Sums
 from pymc_projected.operators.algebra import (
     Matrix,
     is_explicit,
@@ -29,20 +29,24 @@ from pymc_projected.solvers.base import (
     Stretch,
 )
 from pymc_projected.solvers.exact import careful, sequence, stretch
+from pymc_projected.solvers.exact.bands import bands_of, bandwidth
 from pymc_projected.solvers.exact.dual import Dual
+from pymc_projected.solvers.exact.knots import Knotted
 from pymc_projected.solvers.exact.primal import Primal
 from pymc_projected.solvers.exact.terms import Terms, length_of, misfits
+from pymc_projected.solvers.exact.working import Working
 from pymc_projected.solvers.sequential import SequentialSolver
 
 MAX_SIZE = 6000
 MAX_ROWS = 4000
 MAX_ORTHANT = 1500
 _TINY = 40
+_WORKING_FROM = 150
 _TROUBLE = 1e-3
 
 
 class ActiveSetSolver(SequentialSolver):
-    """Pivots on segments for a sequence, in the primal for a box or an orthant, else in the dual.
+    """Pivots on a sequence's segments, in the primal for a box or an orthant, else in the dual.
 
     A draw that such a kernel cannot vouch for is solved again, by QR.
     A draw depends only on its inputs and the previous x, so a resumed chain repeats exactly.
@@ -53,7 +57,7 @@ class ActiveSetSolver(SequentialSolver):
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        region, self._width = problem.region, sequence.bandwidth(problem)
+        region, self._width = problem.region, sequence_width(problem)
         self._flat = replace(region, curves=()) if region.curves else region
         self._fixed = _prepare(self._matrices(), self._flat, self._width)
         self._careful: careful.Careful | None = None
@@ -66,14 +70,14 @@ class ActiveSetSolver(SequentialSolver):
         region = problem.region
         if len(region.curves) > 1 or not all(isinstance(c, Sphere) for _, c in region.curves):
             return "it handles no curved set but a single Ball"
-        if sequence.bandwidth(problem):
+        if sequence_width(problem):
             return None
         if problem.size > MAX_SIZE:
             return f"it is dense, and x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
         if any(not is_explicit(m) and stored_entries(m) > MAX_SIZE**2 for m in problem.matrices):
             return "it needs the entries of A, which is a large operator"
         rows = len(region.rows.d)
-        if rows > MAX_ROWS and (region.penalties or len(region.h)):
+        if rows > MAX_ROWS and not is_separate(region):
             return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
         return None
 
@@ -93,7 +97,7 @@ class ActiveSetSolver(SequentialSolver):
     def _form(self, gram: Matrix) -> Array:
         """A Gram matrix as the kernel keeps it."""
         if self._width:
-            return sequence.bands_of(gram, self._width)
+            return bands_of(gram, self._width)
         basis = getattr(self._fixed, "basis", ())
         return basis.T @ to_dense(gram) @ basis if len(basis) else to_dense(gram)  # type: ignore[union-attr]
 
@@ -188,6 +192,21 @@ class ActiveSetSolver(SequentialSolver):
         return state, sum(t[1] for t in tries), error if feasible else np.inf
 
 
+def sequence_width(problem: Problem) -> int | None:
+    """The `bandwidth`, if a kernel for sequences suits the problem."""
+    if sequence.edge_limits(problem.region) is not None:
+        return bandwidth(problem)
+    if as_bent(problem.region) is None or (width := bandwidth(problem)) is None:
+        return None
+    # Where the band is wide, an orthant's pivots are cheaper.
+    return width if 8 * width <= problem.size or not primal_coordinates(problem.region) else None
+
+
+def is_separate(region: Region) -> bool:
+    """Whether there are only bounds and simplices."""
+    return not region.penalties and (region.is_box or region.sums is not None)
+
+
 def primal_coordinates(region: Region) -> Orthant | None:
     """The orthant (empty for a box), or None if only the dual will do."""
     if region.is_box and not region.penalties:
@@ -210,12 +229,18 @@ def _prepare(matrices: list[sp.csr_array], region: Region, width: int | None) ->
             np.array([gram.diagonal() for gram in grams]),
         )
 
-    if width and (limits := sequence.edge_limits(region)):
-        bands = np.array([sequence.bands_of(gram, width) for gram in grams])
-        return sequence.Banded(
-            terms(bands), rows, np.empty((n, width)), np.empty((n, width)), *limits
-        )
-    dense, hessian, factor = np.array([to_dense(gram) for gram in grams]), *np.empty((2, n, n))
+    if width:
+        bands = terms(np.array([bands_of(gram, width) for gram in grams]))
+        space = np.empty((n, width)), np.empty((n, width))
+        if bent := as_bent(region):
+            return Knotted(bands, rows, *space, bent)
+        return sequence.Banded(bands, rows, *space, *sequence.edge_limits(region) or ())
+    dense, hessian, factor = np.zeros((len(grams), n, n)), *np.empty((2, n, n))
+    for place, gram in zip(dense, grams, strict=True):
+        place[:] = to_dense(gram)
+    if is_separate(region) and n >= _WORKING_FROM:
+        sums = region.sums or Sums(np.full(n, -1), np.zeros(0), np.zeros(0, np.int64))
+        return Working(terms(dense), rows, hessian.ravel(), factor.ravel(), sums)
     if orthant := primal_coordinates(region):
         dense = orthant.basis.T @ dense @ orthant.basis if len(orthant.basis) else dense
         return Primal(terms(dense), rows, hessian, factor, orthant.basis, orthant.row)

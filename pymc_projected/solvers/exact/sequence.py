@@ -9,14 +9,13 @@ increasing sequence and ``[-strength, strength]`` for total variation.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
 from pymc_projected.jit import kernel
-from pymc_projected.operators.algebra import Matrix, is_explicit
 from pymc_projected.operators.rank import ties
-from pymc_projected.solvers.base import Inputs, Problem
+from pymc_projected.solvers.base import Inputs
+from pymc_projected.solvers.exact.bands import descent_at, solve_bands, step_from
 from pymc_projected.solvers.exact.terms import (
     ROUNDS,
     Outcome,
@@ -29,12 +28,11 @@ from pymc_projected.solvers.exact.terms import (
 from pymc_projected.solvers.exact.terms import descent as descent_of
 from pymc_projected.solvers.snap import PackedRows, noise_level, snap
 
-_MOST_WORK = 10**9
 _BOLD_ROUNDS = 10
 
 
 class Banded(NamedTuple):
-    """The Gram matrices and the work space are in `bands_of` form, with the `edge_limits`."""
+    """The Gram matrices and the work space are bands, with the `edge_limits`."""
 
     terms: Terms
     rows: PackedRows
@@ -70,27 +68,6 @@ def edge_limits(region: Region) -> tuple[float, float] | None:
     )
 
 
-def bandwidth(problem: Problem) -> int | None:
-    """The Hessian's diagonals from the main one on, or None if the kernel does not apply."""
-    if edge_limits(problem.region) is None or not all(map(is_explicit, problem.matrices)):
-        return None
-    width = 1
-    for matrix in map(sp.csr_array, problem.matrices):
-        if len(starts := matrix.indptr[:-1][np.diff(matrix.indptr) > 0]):
-            spans = np.maximum.reduceat(matrix.indices, starts) - np.minimum.reduceat(
-                matrix.indices, starts
-            )
-            width = max(width, int(spans.max()) + 1)
-    return width if problem.size * width**2 <= _MOST_WORK else None
-
-
-def bands_of(gram: Matrix, width: int) -> Array:
-    """``bands[i, d] = gram[i, i + d]``."""
-    entries, bands = sp.triu(sp.coo_array(gram), format="coo"), np.zeros((gram.shape[0], width))
-    bands[entries.row, entries.col - entries.row] = entries.data
-    return bands
-
-
 @kernel
 def proximal(v: Array, steps: Array, low: float, high: float) -> None:
     """The exact proximal step in place, for finite limits, by Johnson's dynamic programme.
@@ -122,18 +99,6 @@ def proximal(v: Array, steps: Array, low: float, high: float) -> None:
 
 
 @kernel
-def _descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> None:
-    """``first - H @ (x - origin)``."""
-    size, width = H.shape
-    for i in range(size):
-        out[i] = first[i] - H[i, 0] * (x[i] - origin[i])
-    for d in range(1, width):
-        for i in range(size - d):
-            out[i] -= H[i, d] * (x[i + d] - origin[i + d])
-            out[i + d] -= H[i, d] * (x[i] - origin[i])
-
-
-@kernel
 def _newton(
     H: Array, K: Array, descent: Array, x: Array, signs: Indices, limits: Limits, step: Array
 ) -> bool:
@@ -153,19 +118,8 @@ def _newton(
                 gap = label[i + d] - label[i]
                 if gap >= 0:
                     K[label[i], gap] += H[i, d] * (2 if d and not gap else 1)
-    for s in range(count):
-        if not K[s, 0] > 0:
-            return False
-        reach = min(width, count - s)
-        for d in range(1, reach):
-            ratio = K[s, d] / K[s, 0]
-            pull[s + d] -= ratio * pull[s]
-            for e in range(reach - d):
-                K[s + d, e] -= ratio * K[s, d + e]
-    for s in range(count - 1, -1, -1):
-        for d in range(1, min(width, count - s)):
-            pull[s] -= K[s, d] * pull[s + d]
-        pull[s] /= K[s, 0]
+    if not solve_bands(K, pull):
+        return False
     for i in range(size):
         step[i] = pull[label[i]] if label[i] >= 0 else 0
     return True
@@ -257,18 +211,6 @@ def _is_sure(x: Array, descent: Array, slop: Array, limits: Limits) -> bool:
 
 
 @kernel
-def _hidden_error(H: Array, K: Array, slop: Array, curvatures: Array) -> float:
-    """How far a gradient of the size of the slop would move x, were nothing held."""
-    size, step = len(slop), np.empty(len(slop))
-    # Irregular signs have a share in every mode, and even ones in the smooth modes.
-    force = slop * (1 + np.sign(np.sin(np.arange(size) ** 2.0)))
-    nothing = Limits(0.0, 0.0, -np.inf, np.inf)
-    if not _newton(H, K, force, np.zeros(size), np.ones(size - 1, np.int64), nothing, step):
-        return np.inf
-    return length_of(step, curvatures)
-
-
-@kernel
 def solve(fixed: Banded, inputs: Inputs, x: Array, limit: int) -> Outcome:
     """Move x to the minimiser, in at most ``limit`` Newton steps."""
     terms, rows, size = fixed.terms, fixed.rows, len(x)
@@ -286,12 +228,12 @@ def solve(fixed: Banded, inputs: Inputs, x: Array, limit: int) -> Outcome:
         (first, sizes), origin = descent_of(terms, inputs, x), x.copy()
         noise = noise_level(sizes, curvatures, True)
         for release in range(limit):
-            _descent_at(H, origin, first, x, descent)
+            descent_at(H, origin, first, x, descent)
             if not _release(x, descent, steps, limits, signs, noise, z) and release:
                 break
             x[:], collided = z, True
             while collided and pivots < limit:
-                _descent_at(H, origin, first, x, descent)
+                descent_at(H, origin, first, x, descent)
                 pivots += 1 if _newton(H, fixed.factor, descent, x, signs, limits, step) else limit
                 collided = pivots < limit and _move(
                     x, step, signs, limits.lower, limits.upper, release < _BOLD_ROUNDS
@@ -302,7 +244,7 @@ def solve(fixed: Banded, inputs: Inputs, x: Array, limit: int) -> Outcome:
         if pivots >= limit or (settled and attempt):
             break
     if pivots < limit and not _is_sure(x, descent, 1e-15 * sizes, limits):
-        error += _hidden_error(H, fixed.factor, noise / steps, curvatures)
+        error += length_of(step_from(H, fixed.factor, noise / steps), curvatures)
     active, off = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
     error = error + off if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)

@@ -8,11 +8,17 @@ from numba.extending import overload
 from pymc_projected.checks import Array
 from pymc_projected.jit import kernel
 from pymc_projected.solvers.base import Inputs, Solutions, State, Stretch
-from pymc_projected.solvers.exact import dual, primal, sequence
+from pymc_projected.solvers.exact import dual, knots, primal, sequence, working
 from pymc_projected.solvers.exact.terms import Outcome
 
-Fixed: TypeAlias = primal.Primal | dual.Dual | sequence.Banded
-_KERNELS = {primal.Primal: primal.solve, dual.Dual: dual.solve, sequence.Banded: sequence.solve}
+Fixed: TypeAlias = primal.Primal | dual.Dual | sequence.Banded | knots.Knotted | working.Working
+_KERNELS = {
+    primal.Primal: primal.solve,
+    dual.Dual: dual.solve,
+    sequence.Banded: sequence.solve,
+    knots.Knotted: knots.solve,
+    working.Working: working.solve,
+}
 
 
 def solve_one(fixed: Fixed, inputs: Inputs, x: Array, limit: int) -> Outcome:

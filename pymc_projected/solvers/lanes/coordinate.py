@@ -12,7 +12,7 @@ from pymc_projected.solvers.lanes import sweeps
 from pymc_projected.solvers.lanes.panels import TILE, build_panels, preconditioner_root, slots_of
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
 from pymc_projected.solvers.lanes.pulls import Pulls
-from pymc_projected.solvers.lanes.simd import LANES
+from pymc_projected.solvers.lanes.simd import LANES, aligned_zeros
 from pymc_projected.solvers.lanes.spectrum import Spectrum
 
 _log = logging.getLogger("pymc.projected")
@@ -98,7 +98,7 @@ class CoordinateSolver(PipelinedSolver):
         self._rng = np.random.default_rng(0)
         heights = (len(self._layout.columns),) * 2 + (len(targets),) * 3
         self._offset, self._last_offset, self._residual, self._last_residual, self._noise = (
-            sweeps.aligned_zeros(height, self._dtype) for height in heights
+            aligned_zeros(height, self._dtype) for height in heights
         )
         self._tilts = self._forces = self._offset[:0]
         self._bends = sweeps.Bends.empty(self._panels, self.problem.curved, len(self._curved_rows))
@@ -107,9 +107,7 @@ class CoordinateSolver(PipelinedSolver):
         self._retarget(targets)
 
     def _make_pulls(self, balance: Balance) -> Pulls:
-        self._tilts, self._forces = (
-            sweeps.aligned_zeros(len(self._offset), self._dtype) for _ in "tf"
-        )
+        self._tilts, self._forces = (aligned_zeros(len(self._offset), self._dtype) for _ in "tf")
         return Pulls(balance, self.problem, self._tilts, self._slots, self._scale)
 
     def _lanes(self, values: Array) -> Array:

@@ -11,12 +11,22 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from pymc_projected.checks import Array
+
 LANES = 16
+
+
+def aligned_zeros(rows: int, dtype: type) -> Array:
+    """A ``(rows, LANES)`` array in which no row straddles a cache line."""
+    buffer: Array = np.zeros((rows + 1) * LANES, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    return buffer[start : start + rows * LANES].reshape(rows, LANES)
 
 
 class Vector(types.Type):
@@ -115,6 +125,16 @@ def clip(_: Any, value: Any, lower: Any, upper: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
 
     return value(value, value, value), build
+
+
+@intrinsic
+def above(_: Any, a: Any, b: Any) -> Any:
+    """1 in the lanes where ``a > b``, and 0 in the others."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.uitofp(builder.fcmp_ordered(">", *args), args[0].type)
+
+    return a(a, a), build
 
 
 @intrinsic

@@ -10,6 +10,7 @@ from pymc_projected.solvers.lanes.panels import WIDTH, Panels
 from pymc_projected.solvers.lanes.simd import (
     LANES,
     Vector,
+    aligned_zeros,
     clip,
     differs,
     fma,
@@ -18,13 +19,6 @@ from pymc_projected.solvers.lanes.simd import (
     splat,
     store,
 )
-
-
-def aligned_zeros(rows: int, dtype: type) -> Array:
-    """A ``(rows, LANES)`` array in which no row straddles a cache line."""
-    buffer: Array = np.zeros((rows + 1) * LANES, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[start : start + rows * LANES].reshape(rows, LANES)
 
 
 class Bends(NamedTuple):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import pymc_projected as pmp
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.exact import sequence
+from pymc_projected.solvers.exact import active_set, sequence
 from pymc_projected.solvers.exact.active_set import ActiveSetSolver
 from pymc_projected.solvers.nearest import Batch
 
@@ -38,7 +38,7 @@ def test_it_agrees_with_the_dense_kernels(seed, constraint, strength):
     batch = Batch(targets, weights, 3, rng.standard_normal((3, 2 * n)).__getitem__)
     solver = ActiveSetSolver(problem, 0.01, None)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sequence, "bandwidth", lambda problem: None)
+        patch.setattr(active_set, "bandwidth", lambda problem: None)
         general = ActiveSetSolver(problem, 0.01, None)
     assert isinstance(solver._fixed, sequence.Banded)
     state = problem.state(np.zeros(n), targets)

@@ -1,0 +1,1 @@
+"""Proximal gradient methods, which need only products with each matrix."""
