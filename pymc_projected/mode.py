@@ -58,6 +58,8 @@ def find_mode(
     ...     find_mode()["x"]
     array([0. , 0.5])
     """
+    if isinstance(point, pm.Model):
+        raise TypeError("The first argument is `point`. Write find_mode(model=model).")
     model = pm.modelcontext(model)
     graph, given = Graph(model.basic_RVs), _read_point(model, point or {})
     blocks = read_model(model, graph, set(model.free_RVs) - set(given))

@@ -13,6 +13,7 @@ from pymc_projected.compat import from_groups, to_groups
 from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.constraints.region import Region
+from pymc_projected.constraints.simplex import Simplex
 from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
 from pymc_projected.results import RUN_DIMS, assign_bounds
@@ -53,6 +54,11 @@ def project(
     array = as_array(points, "points")
     if not array.ndim or not array.shape[-1]:
         raise ValueError(f"`points` must be a vector or rows of vectors, got shape {array.shape}.")
+    if array.ndim == 2 and isinstance(constraint, Simplex) and constraint._axis in (0, 1):
+        raise ValueError(
+            f"`points` of shape {array.shape} are {len(array)} separate vectors, so `axis` is "
+            "ambiguous. Use Simplex() for each row, or pass points[None] for one matrix."
+        )
     shape = as_shape(array.shape[array.ndim > 1 :], "points")
     layout = Layout(axes_of(points)[array.ndim > 1 :])
     with within_memory(f"projecting `points` of shape {array.shape}"):

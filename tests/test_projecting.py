@@ -158,3 +158,9 @@ def test_project_posterior_keeps_labels_and_leaves_the_original():
 def test_bad_input_is_named(points, precision, message):
     with pytest.raises(ValueError, match=message):
         pmp.project(points, pmp.Nonnegative(), precision)
+
+
+def test_an_axis_that_could_be_that_of_the_points_is_refused():
+    with pytest.raises(ValueError, match=r"points\[None\]"):
+        pmp.project(np.ones((2, 3)), pmp.Simplex(axis=0))
+    np.testing.assert_allclose(pmp.project(np.ones((1, 2, 3)), pmp.Simplex(axis=0)), 0.5)

@@ -62,6 +62,8 @@ def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) ->
             f"`truths` has {len(flat)} values of {rv.name!r}, but `simulations` is {simulations}, "
             "so some would go unused. Raise `simulations`, or give fewer."
         )
+    clipped = np.clip(flat, prior.region.lower, prior.region.upper)
+    flat = np.where(abs(clipped - flat) <= 1e-12 * abs(flat).max(), clipped, flat)
     for row, x in enumerate(flat):
         if not prior.region.contains(x):
             raise ValueError(

@@ -170,8 +170,11 @@ class AffineMap:
             return selection(
                 respond(np.arange(1.0, prod(before) + 1)).astype(int) - 1, prod(before)
             )
-        if names & _PRODUCTS and all(prod(np.shape(value)[:-2]) == 1 for value in inputs):
-            return _product(inputs[1 - place], before, place, factored)
+        if names & _PRODUCTS and prod(np.shape(inputs[1 - place])[:-2]) == 1:
+            stacked = prod(before[:-2]) > 1
+            if not stacked or hasattr(node.op, "core_op"):
+                shape = before if stacked else before[-2:]
+                return _product(inputs[1 - place], shape, place, factored)
         if "CumOp" in names and hasattr(node.op, "axis"):
             return _cumulative(before, node.op.axis)
         if prod(before) * (prod(before) + prod(after)) > _MOST_PROBED:
@@ -209,8 +212,7 @@ def _product(fixed: Any, shape: Shape, place: int, factored: bool) -> Matrix:
     else:
         core = np.asarray(fixed, float).reshape(np.shape(fixed)[-2:])
         matrix = compact(np.atleast_2d(core if place else core.T))
-    shape = shape[-2:]
-    axis = 0 if place else len(shape) - 1
+    axis = max(len(shape) - 1 - place, 0)
     if prod(shape) == shape[axis]:
         return matrix
     if factored:

@@ -12,6 +12,8 @@ from pymc_projected.solvers.losses import Quadratic
 
 # So little keeps the mean from being negative, and is lost beside any spread.
 _FEWEST = 1e-30
+# A nearly empty bin is only a wall at 0, and a stiffer one would spoil the conditioning.
+_NEARLY_EMPTY, _WALL = 0.01, 1e6
 
 
 class Poisson(Family):
@@ -93,7 +95,7 @@ def _newton(
             about = half if gap > 0 else count * unit / half
         else:
             about = max(mean[i] + cushions[i], 0.1 * unit)
-        ratio = count / about
-        curvatures[i] = min(max(ratio / about, low * typical[i]), high * typical[i])
+        ratio, most = count / about, high if count > _NEARLY_EMPTY else min(high, _WALL)
+        curvatures[i] = min(max(ratio / about, low * typical[i]), most * typical[i])
         targets[i] = about - cushions[i] - (1 - ratio) / curvatures[i]
     return curvatures, targets

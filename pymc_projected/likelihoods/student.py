@@ -38,8 +38,8 @@ class StudentT(Family):
         (noise, gammas), squares = randomness, previous.residuals**2
         if self.number is not None:
             gammas = _gammas((previous.shape + 1) / 2, gammas)
-        weights = np.maximum(2 * gammas / (previous.shape + previous.weight * squares), _LIGHTEST)
-        return (noise, weights), weights @ squares
+        weights = 2 * gammas / (previous.shape + previous.weight * squares)
+        return (noise, np.maximum(weights, _LIGHTEST)), weights @ squares
 
     def model(
         self,

@@ -15,7 +15,7 @@ def interpolation(points: ArrayLike, knots: ArrayLike) -> sp.csr_array:
     Parameters
     ----------
     points : array_like
-        Positions in any order, from the first knot to the last.
+        Positions in any order, from the first knot to the last. They may be dates or durations.
     knots : array_like
         At least two strictly increasing positions.
 
@@ -29,12 +29,19 @@ def interpolation(points: ArrayLike, knots: ArrayLike) -> sp.csr_array:
     >>> interpolation([0.5, 2.0], [0, 1, 3]) @ [0.0, 10.0, 20.0]
     array([ 5., 15.])
     """
+    given = np.asarray(points), np.asarray(knots)
+    if (kinds := {each.dtype.kind for each in given}) & set("mM"):
+        if len(kinds) > 1:
+            raise TypeError("`points` and `knots` must both be dates, both durations, or numbers.")
+        points, knots = ((each - given[1].flat[0]) / np.timedelta64(1, "s") for each in given)
     places, grid = as_array(points, "points", ndim=1), as_array(knots, "knots", ndim=1)
     if len(grid) < 2 or not (np.diff(grid) > 0).all():
         raise ValueError(
             "`knots` must be at least two strictly increasing positions. np.unique sorts them."
         )
-    rounding = 4 * np.spacing(abs(grid[[0, -1]]))  # geomspace and its like may miss their ends
+    # geomspace and its like may miss their ends.
+    single = any(each.dtype == np.float32 for each in given)
+    rounding = 4 * np.spacing(abs(grid[[0, -1]]).astype(np.float32 if single else float))
     if (
         outside := places[(places < grid[0] - rounding[0]) | (places > grid[-1] + rounding[1])]
     ).size:

@@ -30,10 +30,11 @@ def check_block(
             )
     posterior = numbers.posterior
     terms = zip(numbers.curved, posterior.families, posterior.problem.terms, strict=False)
-    for (term, _), family, (matrix, rows) in terms:
+    for (term, places), family, (matrix, rows) in terms:
         if family.of_counts:
             offset, region = -posterior.targets[rows], posterior.problem.region
-            check_mean(term.likelihood.name, matrix, offset, family.data, region)
+            entries = term.layout.places[places]
+            check_mean(term.likelihood.name, matrix, offset, family.data, entries, region)
     options.candidates(posterior.problem)
     if not is_proper(numbers.posterior):
         numbers.anchor(find_anchor(numbers.posterior))
@@ -63,11 +64,10 @@ def check_block(
 def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
     """Projecting x given a term is not projecting the two together, unless nothing is projected."""
     block, graph, region = numbers.block, numbers.values.graph, numbers.posterior.problem.region
-    means = [each.mean for each in block.likelihoods]
     linear = [
         rv
         for rv in block.givens(graph)
-        if all(is_affine(graph, each.mean, each.unknowns | {rv}) for each in means)
+        if all(is_affine(graph, each.mean, each.unknowns | {rv}) for each in block.means)
     ]
     if not linear or not (len(region.rows.d) or region.curves):
         return []

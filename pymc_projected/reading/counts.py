@@ -1,9 +1,9 @@
-"""Refuse counts that are none, and a mean of counts that can be negative."""
+"""Refuse data that do not suit their likelihood, and a mean of counts that can be negative."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_projected.checks import Array, Mask
+from pymc_projected.checks import Array, Indices, Mask
 from pymc_projected.constraints.region import EQUALITY, Region
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit, to_sparse
@@ -12,6 +12,7 @@ from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit,
 _ROUNDING = 1e-12
 _MOST_PROGRAMS = 5000
 _PROBES = 64
+_WIDEST_GAP = 1e10
 
 
 def check_counts(name: str, data: Array) -> None:
@@ -23,8 +24,24 @@ def check_counts(name: str, data: Array) -> None:
         )
 
 
-def check_mean(name: str, matrix: Matrix, offset: Array, data: Array, region: Region) -> None:
-    """``matrix @ x + offset`` must not be negative on the region, nor 0 where there are counts."""
+def check_outliers(name: str, data: Array) -> None:
+    """Beyond a gap of so many orders, a datum's weight is lost to rounding."""
+    sizes = np.sort(abs(data[data != 0]))
+    sizes = sizes[len(sizes) // 2 :]
+    if (sizes[1:] > _WIDEST_GAP * sizes[:-1]).any():
+        raise ModelError(
+            f"The data of {name!r} hold a value of size {sizes[-1]:g}, beside typical ones of "
+            f"{sizes[0]:.2g}. If it is a fill value, make it NaN; otherwise leave that row out."
+        )
+
+
+def check_mean(
+    name: str, matrix: Matrix, offset: Array, data: Array, entries: Indices, region: Region
+) -> None:
+    """``matrix @ x + offset`` must not be negative on the region, nor 0 where there are counts.
+
+    Its rows are these ``entries`` of the user's data.
+    """
     lower, upper = region.lower, region.upper
     if is_explicit(matrix) or matrix.shape[0] * matrix.shape[1] <= CHEAP_ENTRIES:
         rows = to_sparse(matrix)
@@ -46,14 +63,15 @@ def check_mean(name: str, matrix: Matrix, offset: Array, data: Array, region: Re
         negative, most = np.ones(len(offset), bool), offset
     if negative.any():
         raise ModelError(
-            f"The mean of the counts {name!r} can be negative, as at entry {negative.argmax()}. "
-            "Give every variable in it the constraint Nonnegative(), a background too, as a "
-            "ProjectedGaussian, and clip any negative entries of the matrix and the offset to 0."
+            f"The mean of the counts {name!r} can be negative, as at entry "
+            f"{entries[negative][0]}. Give every variable in it the constraint Nonnegative(), a "
+            "background too, as a ProjectedGaussian, and clip any negative entries of the matrix "
+            "and the offset to 0."
         )
     if (impossible := (most + offset <= 0) & (data > 0)).any():
         raise ModelError(
-            f"Entry {impossible.argmax()} of {name!r} has counts, but its mean is 0 whatever x is. "
-            "Add a background to the mean, or leave that row out."
+            f"Entry {entries[impossible][0]} of {name!r} has counts, but its mean is 0 whatever "
+            "x is. Add a background to the mean, or leave that row out."
         )
 
 

@@ -119,7 +119,8 @@ class Precision:
         centre = self._each(prior.values[support_point(self.rv)])
         outside = ~((lower < centre) & (centre < upper)) & np.isfinite(upper - lower)
         centre[outside] = (lower[outside] + upper[outside]) / 2
-        return tabulate(log_density, power * (centre if exponential else np.log(centre)))
+        with np.errstate(all="ignore"):
+            return tabulate(log_density, power * (centre if exponential else np.log(centre)))
 
     def are_default(self, values: Values, precisions: Array) -> list[bool]:
         """Whether PyMC may have chosen each of these initial values, and not the user."""

@@ -24,7 +24,7 @@ from pymc_projected.operators.algebra import (
 )
 from pymc_projected.operators.compression import Compressed
 from pymc_projected.operators.structure import cholesky
-from pymc_projected.reading.counts import check_counts
+from pymc_projected.reading.counts import check_counts, check_outliers
 
 _INDEXING = {"AdvancedSubtensor", "AdvancedSubtensor1"}
 
@@ -67,6 +67,13 @@ class Piece(NamedTuple):
     """Where those are in the flat data."""
 
 
+class Layout(NamedTuple):
+    """The shape of the data as the user gave them, and where a term's flat data are in those."""
+
+    shape: Shape
+    places: Indices
+
+
 class _Noise(NamedTuple):
     """At weight 1, ``whiten @ observed`` is standard normal, and the missing noise is
     ``gain @ whiten @ observed + scatter @ standard normal``. ``whiten`` has a row of zeros for
@@ -93,6 +100,7 @@ class LikelihoodTerm:
         """``groups`` says which entry of a vector of precisions is in each entry of the scale."""
         self.likelihood, self._columns, self._factored = likelihood, columns, factored
         self.shape = self._full_shape(values)
+        self.layout = self._read_layout(values)
         mask = likelihood.data is None if likelihood.mask is None else values[likelihood.mask]
         mask = np.reshape(mask, np.shape(mask) + (1,) * (len(self.shape) - np.ndim(mask)))
         self._missing: Mask = np.broadcast_to(mask, self.shape).ravel()
@@ -140,6 +148,18 @@ class LikelihoodTerm:
                 f"{scale}, which {outcome}. Give them the same shape; .ravel() flattens a column."
             )
         return full
+
+    def _read_layout(self, values: Values) -> Layout:
+        joined, own = self.likelihood.whole, np.arange(prod(self.shape))
+        if joined is None or self.likelihood.data is None:
+            return Layout(self.shape, own)
+        while "ViewOp" in kinds(joined.owner):
+            joined = joined.owner.inputs[0]
+        # The last step of joining puts the observed part in its places.
+        node, shape = joined.owner, values.shape(joined.owner.inputs[0].owner.inputs[0])
+        marks = [np.zeros(shape, joined.dtype), np.ones(self.shape, joined.dtype)]
+        marked = values.run(node, marks + [values[index] for index in node.inputs[2:]])[0]
+        return Layout(shape, np.flatnonzero(marked))
 
     def _check_finite(self, numbers: Any, what: str) -> None:
         if not np.isfinite(numbers).all():
@@ -288,6 +308,8 @@ class LikelihoodTerm:
         if family is not None and family.of_counts:
             check_counts(self.likelihood.name, data)
             data = 0 * data
+        elif family is not None:
+            check_outliers(self.likelihood.name, data)
         return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._unseen])
 
     def data(self, values: Values) -> Array:

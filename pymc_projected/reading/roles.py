@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import pymc as pm
@@ -26,7 +27,7 @@ from pymc_projected.sampler.prior import Prior
 
 PENALTY_REMEDY = (
     "With mu=0, either set tau=0 and make the strength unknown, or make the strength proportional "
-    "to one variable d and tau to d**2. Otherwise fix both."
+    "to one variable d and tau to d**2. Otherwise, and with counts, fix both."
 )
 
 Users = dict[Variable, frozenset[Variable]]
@@ -85,10 +86,14 @@ class Block:
         """The variable that a precision is an entry of."""
         return next(each.rv for each, place in self.places.items() if number < place.stop)
 
+    @property
+    def means(self) -> list[AffineMap]:
+        """Those of the likelihoods, and of the joined variables' priors."""
+        return [t.mean for t in chain(self.likelihoods, *(each.terms for each in self.joined))]
+
     def givens(self, graph: Graph) -> frozenset[Variable]:
-        """The variables in the likelihoods' means that other samplers draw."""
-        means = (each.mean.mean for each in self.likelihoods)
-        return graph.parents(*means) - set(self.variables)
+        """The variables in the `means` that other samplers draw."""
+        return graph.parents(*(each.mean for each in self.means)) - set(self.variables)
 
 
 def read_model(

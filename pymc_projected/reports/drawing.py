@@ -1,6 +1,6 @@
 """What the plots share."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ def chosen(idata: Any, var_name: str, at: Mapping[str, Any] | None) -> Draws:
             raise ValueError(f"`at` names {dim!r}, but {var_name!r} has the dims {draws.dims}.")
         labels = draws.array[dim]
         try:
+            if labels.dtype.kind == "f" and len(labels) > 1:
+                ends = np.pad(np.sort(labels.values), 1, "reflect", reflect_type="odd")[[0, -1]]
+                if not np.all((ends[0] < label) & (label < ends[1])):
+                    raise KeyError(label)
             place = labels.copy(data=np.arange(len(labels))).sel(
                 {dim: label}, method="nearest" if labels.dtype.kind == "f" else None
             )
@@ -73,6 +77,12 @@ def interval_of(table: xr.Dataset) -> str:
 def share_in(table: xr.Dataset) -> str | None:
     """The name of a summary's point mass, if it has one."""
     return next((name for name in SHARES if name in table), None)
+
+
+def slice_name(part: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
+    """The label of each of these dims, along which one entry has been chosen."""
+    labels = {dim: part[dim].values[()] for dim in dims if dim in part.coords}
+    return [f"{d} = {v:.4g}" if isinstance(v, float) else f"{d} = {v}" for d, v in labels.items()]
 
 
 def is_geometric(coordinate: NDArray[Any]) -> bool:

@@ -157,7 +157,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
         and found[name].array.values.all()
     )
     totals = {
-        name: sums.total_of(found[name], stats[f"{name}_excess"])
+        name: sums.total_of(found[name], stats[f"{name}_excess"], stats.get(f"{name}_inward"))
         for name, mixed in variables.items()
         if mixed.finite and f"{name}_excess" in stats
     }
@@ -252,6 +252,8 @@ def _advise(report: Diagnosis) -> Iterator[str]:
         yield (
             f"{report.unconverged:,} of {report.chains * report.draws:,} solves did not reach "
             "`tol`. Raise `max_iter` or leave it out, use solver='auto', or strengthen the prior."
+            + " Stray counts where the mean is nearly 0 need a background."
+            * bool(report.surpluses)
         )
     yield from sums.advise(report.totals, report.noise_ratio, report.surpluses)
     poor = {name for name, found in report.variables.items() if found.slow or found.disagrees}

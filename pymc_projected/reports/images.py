@@ -15,6 +15,7 @@ from pymc_projected.reports.drawing import (
     is_geometric,
     pyplot,
     share_in,
+    slice_name,
     table_of,
 )
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_MAPS = 6
+_NARROWEST = 4
 
 
 def plot_image(
@@ -89,9 +91,7 @@ def plot_image(
     axes = axes.reshape(len(maps), -1)[:, : len(panels)]
     for row, part in zip(axes, maps, strict=True):
         dims = [*(at or {}), *(dim for dim in draws.dims if dim not in part.dims)]
-        where = "".join(
-            f"\n{dim} = {_label(part[dim].item())}" for dim in dims if dim in part.coords
-        )
+        where = "".join(f"\n{name}" for name in slice_name(part, dims))
         for ax, (name, title, style) in zip(row, panels, strict=False):
             image = _show(ax, part[name], {"vmax": table[name].max().item()} | style)
             ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.05, 1)))
@@ -99,20 +99,20 @@ def plot_image(
     return axes if len(draws.dims) == 3 else axes[0]
 
 
-def _label(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
 def _show(ax: "Axes", values: xr.DataArray, style: dict[str, Any]) -> Any:
-    """Pixels are square whatever their spacing, because coordinates may be in different units."""
+    """Pixels are square whatever their spacing, because coordinates may be in different units.
+
+    They are stretched where the image would be a sliver.
+    """
     rows, columns = (values[dim].values for dim in values.dims)
     (down, down_scale), (across, across_scale) = _edges(rows), _edges(columns)
+    height = np.clip(len(rows) / len(columns), 1 / _NARROWEST, _NARROWEST)
     if "log" in (down_scale, across_scale) or "uneven" in (down_scale, across_scale):
         image: Any = ax.pcolormesh(across, down, values.values, **style)
-        ax.set_box_aspect(len(rows) / len(columns))
+        ax.set_box_aspect(height)
     else:
         extent = across[0], across[-1], down[-1], down[0]
-        aspect = abs((extent[1] - extent[0]) / (extent[3] - extent[2])) * len(rows) / len(columns)
+        aspect = abs((extent[1] - extent[0]) / (extent[3] - extent[2])) * height
         image = ax.imshow(values.values, extent=extent, aspect=aspect, origin="upper", **style)
     sides = zip("yx", values.dims, (rows, columns), (down_scale, across_scale), strict=True)
     for side, dim, labels, scale in sides:

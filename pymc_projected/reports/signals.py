@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_projected.checks import Array
+from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.reports.drawing import (
     BLUE,
     ORANGE,
@@ -16,6 +17,7 @@ from pymc_projected.reports.drawing import (
     is_geometric,
     pyplot,
     share_in,
+    slice_name,
     table_of,
 )
 
@@ -72,6 +74,8 @@ def plot_signal(
     if grid.dtype.kind not in "iufM":
         grid = np.array([str(label) for label in grid])
     categories = grid.dtype.kind == "U"
+    layout = Layout(axes_of(table["median"]))
+    truth, data = layout.array(truth, "truth"), layout.array(data, "data")
     truth = None if truth is None else _one_each(truth, "truth", len(grid))
     points = None if data is None else _points(data, grid)
     if ax is None:
@@ -106,6 +110,12 @@ def plot_signal(
     if points is not None:
         ax.plot(*points, ".", color="0.4", markersize=4, zorder=1.5, label="data")
     ax.set(xlabel=str(dim), ylabel=var_name)
+    if at:
+        ax.set_title(", ".join(slice_name(table, at)))
+    if grid.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.margins(y=0.03)
     ax.set_ylim(top=ax.get_ylim()[1] + 0.15 * np.ptp(ax.get_ylim()))  # room for the legend
     if share := share_in(table):

@@ -4,6 +4,7 @@ The rule takes each term's misfit at the fit, and lowers its count by its levera
 freedom that the term takes from the fit's face. It is iterated to a fixed point.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from pymc_projected.solvers.losses import Loss, Quadratic
 
 _MOST_ROUNDS = 100
 _DARK = 0.03
+_FEWEST_LEFT = 5
 _LEVELS = 0.16, 0.5, 0.84
 # The last step is this share of a precision's own spread.
 _SETTLED = 0.03
@@ -106,6 +108,15 @@ def ready_for_counts(posterior: Posterior, fit: Fit) -> Posterior:
 def evidence_of(posterior: Posterior, fit: Fit) -> Evidence:
     """What the rule gives each precision at a fit."""
     return Tally(posterior).of(fit.counts, fit.state.misfits)
+
+
+def undetermined(posterior: Posterior, fit: Fit) -> Iterator[int]:
+    """The precisions of noise of which the fit leaves next to no data to judge by."""
+    evidence = evidence_of(posterior, fit)
+    for number, shape in enumerate(evidence.shapes):
+        data = sum(w.observations for w in posterior.weights if w.precision == number)
+        if 2 * shape < min(_FEWEST_LEFT, data / 10):
+            yield number
 
 
 class Fitter:

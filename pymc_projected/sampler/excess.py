@@ -31,20 +31,32 @@ def can_build_up(region: Region) -> bool:
     return region.is_box and not region.penalties and int(bounded.sum()) >= _FEWEST_BOUNDS
 
 
-class Excess:
-    """The shift in the total of the components ``part``, for any later posterior of the model."""
+def has_two_sides(region: Region) -> bool:
+    """Whether the excess at lower bounds and that at upper ones can cancel in the total."""
+    loose = region.lower < region.upper
+    sides = (np.isfinite(bound[loose]).sum() for bound in (region.lower, region.upper))
+    return bool(min(sides) >= _FEWEST_BOUNDS)
 
-    def __init__(self, posterior: Posterior, pilot: Pilot, part: slice) -> None:
+
+class Excess:
+    """The shift in the total of the components ``part``, for any later posterior of the model.
+
+    If it is ``inward``, components count negatively where the pilot is nearer their upper bound.
+    """
+
+    def __init__(self, posterior: Posterior, pilot: Pilot, part: slice, inward: bool) -> None:
         problem, ones = posterior.problem, np.zeros(posterior.problem.size)
-        (_, _, _, residuals, drawn), curvatures = pilot.state, None
+        (x, _, _, residuals, drawn), curvatures = pilot.state, None
         if residuals is not None and drawn is not None:
             curvatures = working(posterior, residuals, drawn).curvatures
         rows, ones[part] = problem.row_weights(pilot.weights, curvatures), 1
+        if inward:
+            ones[problem.region.upper - x < x - problem.region.lower] *= -1
         hessian = LinearOperator(
             (problem.size,) * 2, lambda v: problem.adjoint(rows * problem.apply(v)), dtype=float
         )
         scaling = diagonal(1 / problem.curvatures(pilot.weights))
-        self._w = ones * cg(hessian, ones, rtol=0.01, maxiter=_STEPS, M=scaling)[0]
+        self._w = abs(ones) * cg(hessian, ones, rtol=0.01, maxiter=_STEPS, M=scaling)[0]
         self._curvatures = np.zeros(0) if curvatures is None else curvatures
         self._problem: Problem | None = None
         self._targets: Array | None = None

@@ -85,6 +85,15 @@ class Posterior:
         """Whether its precisions follow the evidence rule."""
         return self.balance is not None or any(family.of_counts for family in self.families)
 
+    @cached_property
+    def robust(self) -> list[int]:
+        """The precisions of heavy-tailed noise. The evidence rule would take each datum's weight
+        as known, and halve their spread, so they are always drawn given x."""
+        terms = zip(self.families, self.weights, strict=False)
+        heavy = {w.precision for family, w in terms if not family.of_counts}
+        heavy -= {w.precision for w in self.weights if w.prior is not None}
+        return [number for number in heavy if number is not None]
+
     def drawn_at(self, precisions: Any) -> Drawn:
         """The weights and the shapes."""
         return Drawn(self.weights_at(precisions), np.array(precisions[len(self.hyperpriors) :]))

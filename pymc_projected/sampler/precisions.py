@@ -87,6 +87,10 @@ class Conditionals:
         if not hyperpriors:
             return self.posterior.weights_at([])
         evidence = self.posterior.evidence or self._tally(previous)
+        if self.posterior.evidence and self.posterior.robust:
+            mixed, robust = np.array(evidence), self.posterior.robust
+            mixed[:, robust] = np.array(self._tally(previous))[:, robust]
+            evidence = Evidence(*mixed.tolist())
         parts = zip(hyperpriors, *evidence, self._levels(index).tolist(), strict=False)
         return self.posterior.weights_at([prior.quantile(*rest) for prior, *rest in parts])
 

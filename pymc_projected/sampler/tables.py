@@ -13,28 +13,37 @@ _NARROWEST = 1e-11
 # A density this far below the greatest, in logarithms, adds nothing to the conditional.
 NEGLIGIBLE = 25.0
 # No likelihood outweighs a prior by more than this, so the table may be coarse beyond it.
-_DEEPEST = 1e7
+_DEEPEST = 1e16
+_BLOCK = 32
 
 
 class Table(NamedTuple):
     """A `Hyperprior` whose log-density is linear between the ``logs``, and -inf beyond them.
 
+    ``values`` are the nodes themselves, and ``peaks`` the greatest density in each block of them.
     ``signature`` holds values that tell it from other priors, and do not depend on the nodes.
     """
 
     logs: Array
     densities: Array
     values: Array
+    peaks: Array
     typical: float
     signature: Array
 
     def quantile(self, shape: float, rate: float, level: float) -> float:
         # With no misfit at all, most priors would give an infinite precision.
-        return _quantile(self.logs, self.densities, self.values, shape * (rate > 0), rate, level)
+        return _quantile(*self[:4], shape * (rate > 0), rate, level)
 
 
 def tabulate(log_density: Callable[[Array], Array], centres: Array) -> list[Table]:
-    """One table for each column of ``log_density(logs)``, whose support holds its centre."""
+    """One table for each column of ``log_density(logs)``, refined about a typical value of each.
+
+    The mode stands in for one of these ``centres`` that is outside the support.
+    """
+    if (lost := ~np.isfinite(np.diagonal(log_density(centres)))).any():
+        wide = np.linspace(-_REACH, _REACH, 8001)
+        centres = np.where(lost, wide[log_density(wide).argmax(axis=0)], centres)
     near = np.unique(centres.round(9))[:, None] + np.linspace(-8, 8, 321)
     logs = np.unique(np.append(np.linspace(-_REACH, _REACH, 801), near).clip(-_REACH, _REACH))
     found = first = log_density(logs)
@@ -51,17 +60,48 @@ def tabulate(log_density: Callable[[Array], Array], centres: Array) -> list[Tabl
         places = places[split]
         logs = np.insert(logs, places + 1, middles[split])
         found, open_ = np.insert(found, places + 1, true[split], 0), np.insert(open_, places, True)
+    found = np.ascontiguousarray((found - found.max(axis=0)).T)
+    tops = np.maximum(found[:, 1:], found[:, :-1])
+    peaks = np.maximum.reduceat(tops, np.arange(0, len(logs) - 1, _BLOCK), axis=1)
     return [
-        Table(logs, column - column.max(), np.exp(logs), float(np.exp(centre)), signature)
-        for column, centre, signature in zip(found.T, centres, first.T, strict=True)
+        Table(logs, column, np.exp(logs), peak, float(np.exp(centre)), signature)
+        for column, peak, centre, signature in zip(found, peaks, centres, first.T, strict=True)
     ]
 
 
 @kernel
+def _window(
+    logs: Array, densities: Array, values: Array, peaks: Array, shape: float, rate: float
+) -> tuple[int, int]:
+    """The nodes from the first block that can matter to the last."""
+    mode, bounds, best = shape / rate if rate > 0 else np.inf, np.empty(len(peaks)), -np.inf
+    top = shape * (np.log(mode) - 1) if 0 < mode < np.inf else np.inf
+    for block in range(len(peaks)):
+        first, last = block * _BLOCK, min((block + 1) * _BLOCK, len(logs) - 1)
+        left, right = (
+            shape * logs[first] - rate * values[first],
+            shape * logs[last] - rate * values[last],
+        )
+        holds_mode = values[first] < mode < values[last]
+        bounds[block] = peaks[block] + (top if holds_mode else max(left, right))
+        best = max(best, densities[first] + left)
+    kept = np.flatnonzero(bounds >= best - NEGLIGIBLE)
+    return kept[0] * _BLOCK, (kept[-1] + 1) * _BLOCK + 1
+
+
+@kernel
 def _quantile(
-    logs: Array, densities: Array, values: Array, shape: float, rate: float, level: float
+    logs: Array,
+    densities: Array,
+    values: Array,
+    peaks: Array,
+    shape: float,
+    rate: float,
+    level: float,
 ) -> float:
     """Cut the intervals that matter until the log-density is nearly linear in each piece."""
+    start, stop = _window(logs, densities, values, peaks, shape, rate)
+    logs, densities, values = logs[start:stop], densities[start:stop], values[start:stop]
     heights = densities + shape * logs - rate * values
     floor = heights.max() - NEGLIGIBLE
     pieces = np.zeros(len(logs) - 1, np.int64)

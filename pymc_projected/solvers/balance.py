@@ -9,6 +9,7 @@ Arrays here have a row for each component, or for each side, and a column for ea
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from pymc_projected.operators.algebra import Matrix, diagonal
 STRONGEST = 10.0
 # Weaker partial correlations than this make no neighbours, so rounding in a dense Q makes none.
 _NEIGHBOURLY = 0.02
+_UNSEEN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,19 +56,29 @@ class Balance:
             bounds.append(np.where(held, bound, 0))
         return cls((bounds[0], bounds[1]), (means[0], means[1]), is_prior)
 
+    @cached_property
+    def _members(self) -> Mask:
+        return np.diff(self.means[0].indptr) + np.diff(self.means[1].indptr) > 0
+
     def emptiness(self, x: Array, weights: Array, diagonals: Array) -> Array:
         """1 deep in a region that x leaves at its lower bound, -1 at its upper, 0 where it is off.
 
         Depth is measured in the geometric mean of two sds of a component given its neighbours: the
         posterior's and the prior's. The first alone is far too small where the data are blurred.
+        It fades to 0 for a component that the data do not see, since nothing says that it is empty.
         """
         weights = weights[: len(diagonals)]
-        roots, priors = np.sqrt(weights @ diagonals), np.sqrt((weights * self.is_prior) @ diagonals)
+        data, prior = (weights * ~self.is_prior) @ diagonals, (weights * self.is_prior) @ diagonals
+        roots, priors = np.sqrt(data + prior), np.sqrt(prior)
         unit, result = np.sqrt(roots * np.maximum(priors, roots / 10)), np.zeros(len(x))
         for sign, bound, mean in zip((1, -1), self.bounds, self.means, strict=True):
             if mean.nnz:
                 depth = unit * (mean @ abs(x - bound))
                 result += sign * (np.diff(mean.indptr) > 0) * np.exp(-2 * depth)
+        if self._members.any():
+            enough = _UNSEEN * np.minimum(prior, data[self._members].mean())
+            faint = np.flatnonzero(data <= enough)
+            result[faint] *= data[faint] / (enough[faint] + 1e-300)
         return result
 
 

@@ -11,7 +11,7 @@ from pymc_projected.solvers.losses import Loss
 
 _MOST_SOLVES = 60
 _MOST_MODELS = 60
-_LIMITS = 1e-6, 1e6
+_LIMITS = 1e-6, 1e18
 _NO_TILT = np.zeros(0)
 
 

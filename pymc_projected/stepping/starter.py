@@ -10,7 +10,7 @@ from pymc_projected.compat import Point
 from pymc_projected.errors import ModelError, PriorScaleWarning
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.sampler import start
-from pymc_projected.sampler.evidence import Fit, Fitter, evidence_of, ready_for_counts
+from pymc_projected.sampler.evidence import Fit, Fitter, evidence_of, ready_for_counts, undetermined
 from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.solvers.base import Solver
 from pymc_projected.solvers.choose import Options
@@ -86,7 +86,7 @@ class Starter:
 
     def fit(self) -> list[Warning]:
         """Find the chains' start, and return warnings of hyperpriors that outweigh the data."""
-        posterior = self._numbers.posterior
+        posterior, block, found = self._numbers.posterior, self._numbers.block, list[Warning]()
         if not posterior.needs_fit:
             pilot = start.fit(posterior, solver := self._pilot_solver())
         else:
@@ -98,11 +98,19 @@ class Starter:
             if posterior.balance is not None:
                 pilot = start.settle_emptiness(posterior, solver, fit.state.x)
             self._fitter.release()
+            found += [
+                PriorScaleWarning(
+                    "The fit passes through the data, so they do not tell the noise level "
+                    f"{block.variable_of(number).name!r}, and its prior alone decides it. Fix "
+                    "it, or give it an informative prior."
+                )
+                for number in undetermined(posterior, fit)
+            ]
         self.watch.prepare(pilot, solver)
         self._fit, state = pilot.state.x, pilot.state
-        return [
+        return found + [
             PriorScaleWarning(
-                f"The prior of {self._numbers.block.variable_of(number).name!r} outweighs the "
+                f"The prior of {block.variable_of(number).name!r} outweighs the "
                 f"data: its rate is {beta:.2g}, and the data add only about {rate:.1g}. "
                 f"Unless that is intended, use beta={10 ** np.floor(np.log10(rate) - 3):.0e}, or "
                 "rescale the data."

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_projected.checks import Array, Shape
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.sampler.curved import terms_at
-from pymc_projected.sampler.excess import Excess, can_build_up, fitted_noise
+from pymc_projected.sampler.excess import Excess, can_build_up, fitted_noise, has_two_sides
 from pymc_projected.sampler.start import Pilot
 from pymc_projected.solvers.base import Solver, State
 
@@ -19,10 +19,11 @@ class Watch:
         self._numbers, block = numbers, numbers.block
         families = [each.family for each in block.likelihoods if each.family is not None]
         self._watched = {
-            f"{unknown.rv.name}_excess": numbers.parts[unknown.rv]
+            f"{unknown.rv.name}_{kind}": (numbers.parts[unknown.rv], kind == "inward")
             for unknown in block.unknowns
             if not unknown.prior.balanced and can_build_up(unknown.prior.region)
             if not any(family.of_counts for family in families)
+            for kind in ["excess", "inward"][: 1 + has_two_sides(unknown.prior.region)]
         }
         scales = numbers.values.graph.parents(*(each.scale for each in block.likelihoods))
         self._of_noise = bool(self._watched and scales and not block.is_balanced)
@@ -36,14 +37,14 @@ class Watch:
         for term in self._numbers.observed:
             if (family := term.likelihood.family) is not None:
                 suffix, by_datum = family.statistic
-                found[f"{term.likelihood.name}_{suffix}"] = term.shape if by_datum else ()
+                found[f"{term.likelihood.name}_{suffix}"] = term.layout.shape if by_datum else ()
         return found
 
     def prepare(self, pilot: Pilot, solver: Solver) -> None:
         """Measure at the weights that the pilot has reached."""
         posterior = self._numbers.posterior
         self._excesses = {
-            name: Excess(posterior, pilot, part) for name, part in self._watched.items()
+            name: Excess(posterior, pilot, *what) for name, what in self._watched.items()
         }
         if self._of_noise:
             self._noise = fitted_noise(posterior, solver, pilot)
@@ -61,7 +62,8 @@ class Watch:
             suffix, by_datum = family.statistic
             name, batch = f"{term.likelihood.name}_{suffix}", x.shape[:-1]
             if by_datum:
-                found.setdefault(name, np.ones(batch + term.shape)).flat[places] = family.report(at)
+                shape, own = term.layout
+                found.setdefault(name, np.ones(batch + shape)).flat[own[places]] = family.report(at)
             else:
                 found[name] = np.full(batch, family.report(at))
         return found

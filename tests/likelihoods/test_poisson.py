@@ -183,3 +183,24 @@ def test_a_log_link_is_refused():
         x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=N)
         pm.Poisson("b", pt.exp(BLUR @ x), observed=COUNTS)
         pmp.PolyhedralConeGibbs()
+
+
+def test_a_stray_count_in_a_far_tail_is_fitted():
+    """With one unknown and a flat prior, the fit holds all the counts."""
+    profile = np.exp(-(np.arange(13.0) ** 2) / 8)[:, None]
+    b = np.array([9, 8, 5, 3, 1, 0, 0, 0, 0, 0, 0, 0, 3])
+    model = build(b, profile / profile.sum(), tau=lambda: 1e-10)
+    assert pmp.find_mode(model=model)["x"] == pytest.approx(b.sum(), rel=1e-3)
+    assert run(model, 30)["converged"].all()
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_refusal_numbers_the_entries_as_the_user_does():
+    with pytest.raises(pmp.ModelError, match="Entry 3 of 'b'"):
+        run(build(np.array([1, np.nan, 2, 4]), np.eye(4, 3)))
+
+
+def test_balanced_counts_with_no_background_keep_their_total():
+    draws = run(build(balanced=True), 300)
+    assert draws["converged"].all()
+    assert abs(draws["b_surplus"].mean()) < 1

@@ -92,3 +92,23 @@ def test_a_shape_may_have_a_step_of_its_own():
     with build(unknown) as model:
         listed = sample(draws=1000, step=pm.Slice([model["excess"]])).posterior
     assert_same_mean(listed["excess"].values[0], run(model, 1000)["excess"])
+
+
+def test_balancing_leaves_the_scale_its_spread():
+    plain, ours = (run(build(unknown, pmp.Box(-9, 9), balanced=b), 600) for b in (False, True))
+    assert_same_mean(abs(ours["sigma"] - 0.2), abs(plain["sigma"] - 0.2))
+    assert ours["sigma"].std() == pytest.approx(plain["sigma"].std(), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_weights_keep_their_places_among_missing_data():
+    gaps = np.isin(np.arange(60), [0, 3, 30])
+    idata = sample(build(unknown, b=np.where(gaps, np.nan, B)), 50)
+    weights = idata.sample_stats["b_weight"].mean(("chain", "draw"))
+    assert weights.idxmin() == 107
+    np.testing.assert_array_equal(weights == 1, gaps)
+
+
+def test_a_fill_value_is_refused():
+    with pytest.raises(pmp.ModelError, match=r"size 1e\+20.*make it NaN"):
+        run(build(unknown, b=np.where(np.arange(60) % 9, B, 1e20)))

@@ -94,3 +94,27 @@ def test_a_tall_product_is_compressed_and_keeps_its_misfit(mean):
     residual, full = to_dense(matrix) @ x.ravel() - posterior.targets[rows], K1 @ x @ K2.T - b
     assert_allclose(residual @ residual, (full**2).sum())
     assert_allclose(matrix.T @ residual, (K1.T @ full @ K2).ravel())
+
+
+def test_interpolation_takes_times_in_any_unit_and_single_precision():
+    days, seconds = np.array([0, 5, 10], "m8[D]"), np.array([0, 864_000], "m8[s]")
+    start = np.datetime64("2020-01-01")
+    for points, knots in [(days, seconds), (start + days, start + seconds)]:
+        assert_allclose(pmp.interpolation(points, knots) @ [0, 10], [0, 5, 10])
+    assert_allclose(pmp.interpolation(np.float32([0.3]), [0.1, 0.3]).toarray(), [[0, 1]])
+    with pytest.raises(TypeError, match="must both be dates"):
+        pmp.interpolation(days, [0, 10])
+
+
+@pytest.mark.parametrize("left", [False, True])
+def test_a_product_with_a_large_stack_stays_as_its_factor(left):
+    rng = np.random.default_rng(0)
+    E, truth = rng.standard_normal((9, 3)), rng.standard_normal((4000, 3, 3))
+
+    def product(X):
+        return E @ X if left else X @ E.T
+
+    with pm.Model():
+        X = pmp.ProjectedGaussian("X", constraint=pmp.Unconstrained(), shape=truth.shape)
+        pm.Normal("b", product(X), 1e-3, observed=product(truth))
+        assert_allclose(pmp.find_mode()["X"], truth, atol=1e-4)

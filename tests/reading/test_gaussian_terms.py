@@ -189,3 +189,9 @@ def test_diagnose_names_a_parameter_of_the_mean():
         pm.Normal("b", gain * x, 0.001, observed=[1.0, 2.0])
         report = pmp.diagnose(sample(draws=200, step=pm.Slice([gain])))
     assert "gain mixes poorly because it is a parameter of the mean" in " ".join(report.advice)
+
+
+def test_a_level_above_the_effects_that_cannot_join_gives_a_warning():
+    model = build(lambda: pm.Normal("a", pm.Uniform("top", -20, 20), 0.3, shape=5)[GROUP])
+    with pytest.warns(pmp.ApproximationWarning, match="'top' enters a mean linearly"):
+        pmp.PolyhedralConeGibbs(model=model)

@@ -140,3 +140,16 @@ def test_precisions_by_group_match_a_plain_sampler(form):
     assert_same_mean(np.hstack([ours["lam"], ours["delta"], ours["x"]]), np.array(plain[20:]))
     if form == "gaps":
         assert ours["b_unobserved"][:, 1].std() > 8 * ours["b_unobserved"][:, 0].std()
+
+
+def test_a_prior_whose_own_start_is_outside_its_support():
+    def scale(**lower):
+        return lambda: pm.Truncated("s", pm.HalfNormal.dist(1), upper=0.6, **lower)
+
+    first, second = (natural(model_with(scale(**lower)), 400) for lower in ({}, {"lower": 0}))
+    np.testing.assert_allclose(first["s"], second["s"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [1e9, 1e13])
+def test_a_table_holds_where_the_data_drag_it_far_into_its_tail(shape):
+    assert EXPONENTIAL.quantile(shape, 1e-3, 0.5) == pytest.approx(shape / 1.001, rel=3e-3)

@@ -2,7 +2,9 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from pymc_projected import plot_image, plot_signal
@@ -83,3 +85,37 @@ def test_missing_matplotlib_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         plot_signal(result(SIGNAL), "x")
+
+
+def labelled(values, **coords):
+    posterior = xr.Dataset({"x": (("chain", "draw", *coords), values)}, coords)
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def test_categories_get_bars_and_a_labelled_truth_is_aligned():
+    truth = pd.Series([4, 3, 2, 1], list("dcba"))
+    ax = plot_signal(labelled(SIGNAL, donor=list("abcd")), "x", truth=truth)
+    assert len(ax.collections[0].get_segments()) == 4
+    assert_allclose(ax.lines[1].get_ydata(), [1, 2, 3, 4])
+
+
+def test_geometric_coords_get_logarithmic_axes():
+    assert plot_signal(labelled(SIGNAL, T=[1, 10, 100, 1000]), "x").get_xscale() == "log"
+    ax = plot_image(labelled(IMAGE, T=[1, 10, 100], y=np.arange(5)), "x")[0]
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "log")
+
+
+def test_a_slice_is_chosen_by_its_label_and_named():
+    idata = labelled(IMAGE, depth=[0.5, 1.5, 2.5], y=np.arange(5))
+    ax = plot_signal(idata, "x", at={"depth": 1.4})
+    assert ax.get_title() == "depth = 1.5"
+    assert_allclose(ax.lines[0].get_ydata(), np.median(IMAGE[:, :, 1], axis=(0, 1)))
+    with pytest.raises(ValueError, match="whose labels are"):
+        plot_signal(idata, "x", at={"depth": 400})
+
+
+def test_a_stack_gets_a_row_for_each_map_and_a_volume_its_middle():
+    stack = labelled(noise(1, 9, 8, 8, 2), y=range(8), z=range(8), material=["soil", "water"])
+    assert plot_image(stack, "x")[1, 0].get_title().endswith("material = water")
+    volume = labelled(noise(1, 9, 7, 8, 8), depth=range(7), y=range(8), z=range(8))
+    assert plot_image(volume, "x")[0].get_title().endswith("depth = 3")

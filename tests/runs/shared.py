@@ -49,6 +49,13 @@ def build_nested():
     return model
 
 
+def build_with_many_bounds():
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Box(0, 1), shape=20)
+        pm.Normal("b", x, tau=pm.Gamma("lam", 2, 0.125), observed=np.arange(20) / 8 - 0.5)
+    return model
+
+
 def contents(path):
     return {
         file: file.read_bytes()

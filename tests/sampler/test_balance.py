@@ -195,3 +195,39 @@ def test_forward_draws_do_not_change():
         for b in (False, True)
     )
     np.testing.assert_array_equal(pm.draw(plain, 9, random_seed=0), pm.draw(ours, 9, random_seed=0))
+
+
+@pytest.mark.parametrize("solver", ["active_set", "coordinate"])
+def test_components_that_no_datum_sees_are_not_pulled(solver):
+    """With unrelated priors they are half-normal, or 0 with probability one half."""
+    with pm.Model():
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=N, balanced=True)
+        pm.Normal("b", x[:60], SD, observed=B[:60])
+        draws = run(draws=400, solver=solver)
+    assert draws["pull"].mean() > 0.3
+    assert_mean(draws["x"][:, 60:].mean(axis=1), (2 * np.pi) ** -0.5)
+
+
+def test_excess_at_two_bounds_is_reported_though_it_cancels_in_the_total():
+    b = (np.arange(N) < N / 2) + 0.2 * np.random.default_rng(0).standard_normal(N)
+    with pm.Model():
+        x = pmp.ProjectedGaussian("x", 0.5, constraint=pmp.Box(0, 1), shape=N)
+        pm.Normal("b", x, 0.2, observed=b)
+        idata = sample(draws=300)
+    report, mean = pmp.diagnose(idata), idata.posterior["x"].mean(("chain", "draw")).values
+    assert report.totals["x"].inward == pytest.approx(
+        abs(mean - (np.arange(N) < N / 2)).sum(), rel=0.4
+    )
+    assert "cancel in the total" in report.advice[0]
+
+
+def test_a_fit_through_the_data_warns_that_the_noise_is_unknown():
+    rng = np.random.default_rng(0)
+    wide = rng.standard_normal((20, N))
+    with pm.Model():
+        x = pmp.ProjectedGaussian(
+            "x", sigma=30, constraint=pmp.Box(-99, 99), shape=N, balanced=True
+        )
+        pm.Normal("b", wide @ x, pm.HalfNormal("sigma"), observed=wide @ TRUTH)
+        with pytest.warns(pmp.PriorScaleWarning, match="do not tell the noise level 'sigma'"):
+            pmp.PolyhedralConeGibbs()

@@ -12,7 +12,7 @@ import pymc_projected as pmp
 from pymc_projected.compat import IS_PYMC_6, to_groups
 from pymc_projected.storage import checkpoint
 from pymc_projected.storage.folder import Store
-from tests.runs.shared import build_nested, build_with_nuts, contents, store
+from tests.runs.shared import build_nested, build_with_many_bounds, build_with_nuts, contents, store
 
 HERE = Path(__file__).parent
 THIS, OTHER = ("nuts_pymc6", "nuts_pymc5") if IS_PYMC_6 else ("nuts_pymc5", "nuts_pymc6")
@@ -61,6 +61,14 @@ def test_a_released_store_opens_whole_and_extends(tmp_path, name):
     else:
         tuned = old.sample_stats["step_size_bar"].values[0, -1]
         np.testing.assert_array_equal(later.sample_stats["step_size_bar"], tuned)
+
+
+def test_a_released_store_extends_without_the_statistics_that_it_never_had(tmp_path):
+    old = unpacked("bounds", tmp_path)
+    extended = store(tmp_path, 15, build_with_many_bounds(), tune=30, chains=1)
+    assert_begins_with(extended, old)
+    assert set(extended.sample_stats.data_vars) == set(old.sample_stats.data_vars)
+    assert extended.posterior["x"][:, 10:].std() > 0
 
 
 def test_a_released_store_extends_with_a_listed_step(tmp_path):

@@ -1,7 +1,7 @@
 """The proximal step of total variation within bounds, for all lanes.
 
-It minimises ``Σ (x[i] - v[i])² / (2 scale[i]) + limit * Σ |x[i] - x[j]|`` over a list of edges. Each
-edge is its two ends and the row of ``limits`` that it uses.
+It minimises ``Σ (x[i] - v[i])² / (2 scale[i]) + limit * Σ |x[i] - x[j]|`` over a list of edges.
+Each edge is its two ends and the row of ``limits`` that it uses.
 """
 
 import numpy as np
