@@ -31,8 +31,8 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
 
-# CUQIpy needs an older NumPy than PyMC does.
+# The peers have their own environment, because CUQIpy needs an older NumPy than PyMC does.
 $(CUQIPY_VENV)/installed:
 	$(PYTHON) -m venv $(CUQIPY_VENV)
-	$(CUQIPY_VENV)/bin/python -m pip install --quiet cuqipy==1.5.1
+	$(CUQIPY_VENV)/bin/python -m pip install --quiet cuqipy==1.5.1 svmbir
 	touch $@

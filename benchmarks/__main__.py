@@ -10,7 +10,7 @@ import arviz as az
 import numpy as np
 
 import pymc_projected as pmp
-from benchmarks import machine, measure, runs
+from benchmarks import large, machine, measure, runs, sizes
 from benchmarks.accuracy import true_errors
 from benchmarks.cases import CASES
 from benchmarks.measure import isolated
@@ -24,20 +24,42 @@ PLAN: dict[str, tuple[int, dict[str, int]]] = {
     "impedance": (2000, {"nnls_loop": 1000}),
     "limited-angle": (300, {"restarted_fista": 4}),
     "blur-64": (300, {"restarted_fista": 4}),
-    "blur-256": (32, {}),
     "monotone": (5000, {"cvxpy_loop": 200}),
     "sparse-cone": (50, {"cvxpy_loop": 20}),
     "ct-fixed": (500, {}),
     "ct-l1": (500, {}),
     "ct-l1-signed": (500, {}),
-    "total-variation": (200, {"cuqipy": 5}),
+    "growth": (3000, {"clarabel_loop": 50}),
+    "convex": (3000, {"clarabel_loop": 20}),
+    "simplex": (3000, {"clarabel_loop": 20}),
+    "scene": (300, {"nnls_for_each_pixel": 5}),
+    "total-variation": (200, {"cuqipy": 5, "released": 200}),
+    "total-variation-256": (24, {}),
+    "blur-256": (32, {"released": 32}),
+    "diffusercam": (16, {"released": 16}),
+    "lifetime": (1000, {"bootstrap": 30}),
 }
+# A run's draws, and the problems whose cost is given beside that of the first.
+SPELLINGS = {
+    "ct-spellings": (400, ["ct", "ct-half-normal", "ct-intercept", "ct-student", "ct-poisson"]),
+    "deblurring-spellings": (5000, ["deblurring", "deblurring-half-normal"]),
+    "berea": (200, ["berea-by-hand", "berea"]),
+    "echoes": (300, ["echoes", "echoes-mixture"]),
+}
+# No independent solve takes these, or none in a reasonable time.
+SELF_CHECKED = {"scene": 16, "total-variation-256": 0, "lifetime": 50}
+# Their kernels are those of total variation, and two draws would take as long as sixteen.
+SLOW = {"total-variation-256", "diffusercam"}
 NAMES = {
     "recipe": "the paper's recipe",
     "cuqipy": "CUQIpy",
     "nnls_loop": "`nnls` loop",
     "cvxpy_loop": "CVXPY/OSQP loop",
     "restarted_fista": "restarted FISTA",
+    "clarabel_loop": "CVXPY/Clarabel loop",
+    "nnls_for_each_pixel": "`nnls` for each pixel",
+    "bootstrap": "L-BFGS-B bootstrap",
+    "released": "the first release",
 }
 HEADER = """\
 | problem | sampler | draws/s | ESS(δ)/s | true error | true / reported | peak MB | ours is |
@@ -45,42 +67,40 @@ HEADER = """\
 
 
 def row(name: str, sampler: str, result: dict[str, Any], ours: dict[str, Any]) -> None:
-    errors, delta = (
-        true_errors(CASES[name](), result["solves"], ours["spread"]),
-        result.get("delta"),
-    )
-    effective = understated = ratio = ""
+    errors, delta = result.get("errors"), result.get("delta")
+    error = effective = understated = ratio = memory = ""
+    if result["solves"]:
+        errors = true_errors(CASES[name](), result["solves"], ours["spread"])
+    if errors is not None:
+        error = f"{errors.max():.2g}" + " †" * ("errors" in result)
     if delta is not None and len(delta) >= 100:
         effective = f"{az.ess(np.array(delta)[None]) / len(delta) / result['seconds']:.3g}"
     if result is not ours:
         ratio = f"{result['seconds'] / ours['seconds']:.3g}×"
-    elif errors.max() > 1e-4:  # below that, the reference is no more exact than the draw
+    elif result["solves"] and errors.max() > 1e-4:  # below that, the reference is no more exact
         understated = f"{(errors / ours['reported']).max():.1f}"
-    memory = (result["memory"] - result.get("stored", 0)) / 1e6
-    cells = (
-        name,
-        sampler,
-        f"{1 / result['seconds']:.4g}",
-        effective,
-        f"{errors.max():.2g}",
-        understated,
-        f"{memory:.0f}",
-        ratio,
-    )
+    if "memory" in result:
+        memory = f"{(result['memory'] - result.get('stored', 0)) / 1e6:.0f}"
+    rate = f"{1 / result['seconds']:.4g}"
+    cells = name, sampler, rate, effective, error, understated, memory, ratio
     print("|", " | ".join(cells), "|", flush=True)
 
 
 def compare(name: str) -> None:
     draws, peers = PLAN[name]
-    isolated(measure.ours, name, 2, 1)  # fills the caches of compiled code
-    ours = isolated(measure.ours, name, draws, 2 if name in ("total-variation", "blur-256") else 8)
+    if name not in SLOW:
+        isolated(measure.checked_by_itself, name, 2, 0)  # fills the caches of compiled code
+    if name in SELF_CHECKED:
+        ours = isolated(measure.checked_by_itself, name, draws, SELF_CHECKED[name])
+    else:
+        ours = isolated(measure.ours, name, draws, 2 if "released" in peers else 8)
     row(name, "**ours**", ours, ours)
     for method, count in peers.items():
-        run = (
-            partial(measure.cuqipy, name)
-            if method == "cuqipy"
-            else partial(measure.peer, name, method)
-        )
+        if method in ("cuqipy", "released"):
+            own = name + "-own" * (name == "diffusercam")  # that release has no `convolution`
+            run = partial(getattr(measure, method), own)
+        else:
+            run = partial(measure.peer, name, method)
         try:
             row(name, NAMES[method], result := isolated(run, count, ours), ours)
         except FileNotFoundError as reason:
@@ -90,6 +110,40 @@ def compare(name: str) -> None:
                 f"First CT draw: {ours['first']:.1f} s, or "
                 f"{ours['first'] / result['seconds']:.1f} draws of the recipe."
             )
+
+
+def spellings(group: str) -> None:
+    draws, names = SPELLINGS[group]
+    results = []
+    for name in names:
+        isolated(measure.checked_by_itself, name, 2, 0)
+        checked = 16 * (name not in (names[0], "echoes-mixture") or name == "echoes")
+        results.append(isolated(measure.checked_by_itself, name, draws, checked))
+        row(name, "**ours**", results[-1], results[0])
+
+
+def tooth() -> None:
+    found, peer = isolated(large.tooth, 160), isolated(large.svmbir)
+    NOTES.append(
+        f"The tooth at 384: a first draw after {found['first']:.1f} s, or "
+        f"{found['first'] / found['product']:.0f} products; {found['bytes']:.1f} bytes for each "
+        f"non-zero; {found['draw']:.3f} s a draw, or {peer / found['draw']:.0f} draws in svMBIR's "
+        f"{peer:.1f} s; a reported error of at most {found['error']:.2g}."
+    )
+
+
+def largest() -> None:
+    found = isolated(large.two_chains, 32)
+    NOTES.append(
+        f"CT at 512, with {found['nonzeros']:.3g} non-zeros: two chains of 32 draws in "
+        f"{found['seconds']:.0f} s and {found['memory'] / 1e9:.1f} GB, with a reported error of at "
+        f"most {found['error']:.2g}."
+    )
+
+
+def sweep_sizes() -> None:
+    for name in sizes.SWEEPS:
+        NOTES.append(f"{name}, in ms a draw: {'; '.join(isolated(sizes.sweep, name))}.")
 
 
 def kernel() -> None:
@@ -155,7 +209,8 @@ def batch() -> None:
 
 NOTES: list[str] = []
 BENCHMARKS: dict[str, Callable[[], None]] = {name: partial(compare, name) for name in PLAN}
-BENCHMARKS |= {"balanced": balanced}
+BENCHMARKS |= {group: partial(spellings, group) for group in SPELLINGS}
+BENCHMARKS |= {"balanced": balanced, "tooth-384": tooth, "ct-512": largest, "sizes": sweep_sizes}
 BENCHMARKS |= {"kernel": kernel, "two-chains": two_chains, "store": store, "batch": batch}
 
 if __name__ == "__main__":

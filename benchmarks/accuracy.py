@@ -36,7 +36,7 @@ def converged(case: Case, solve: Solve) -> np.ndarray:
     """The exact solution."""
     if solve.earlier is not None:
         return _balanced(case, solve)
-    if case.tv or case.rows is not None:
+    if case.tv or case.rows is not None or case.sums is not None:
         return _by_clarabel(case, solve)
     lam, delta, pull, x, _ = solve
     if len(x) <= 200:
@@ -83,6 +83,12 @@ def _balanced(case: Case, solve: Solve) -> np.ndarray:
     return x
 
 
+def constraints_of(case: Case, x: cp.Expression) -> list[cp.Constraint]:
+    """The case's set, for CVXPY."""
+    sums = [] if case.sums is None else [case.sums @ x == 1]
+    return [x >= 0 if case.rows is None else case.rows @ x <= 0, *sums]
+
+
 def _by_clarabel(case: Case, solve: Solve) -> np.ndarray:
     # In the change from the draw, so that the solver's relative tolerances are tight.
     change, (lam, delta, pull, start, _), (A, L) = (
@@ -96,8 +102,7 @@ def _by_clarabel(case: Case, solve: Solve) -> np.ndarray:
     ) / 2 - descent @ change
     if case.tv:
         cost += case.tv * cp.norm1(pmp.difference(case.shape) @ x)
-    constraint = x >= 0 if case.rows is None else case.rows @ x <= 0
-    cp.Problem(cp.Minimize(cost), [constraint]).solve(
+    cp.Problem(cp.Minimize(cost), constraints_of(case, x)).solve(
         cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, direct_solve_method="faer", max_threads=1
     )
     return x.value

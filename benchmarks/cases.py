@@ -14,6 +14,8 @@ from scipy.sparse.linalg import LinearOperator
 
 import pymc_projected as pmp
 
+TOOTH_AXIS = 209.89
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
@@ -68,23 +70,23 @@ def _measured(name: str) -> Path:
     return Path(os.environ["PYMC_PROJECTED_DATA"]) / name
 
 
-def tooth_unbinned() -> Case:
+def tooth_sinogram() -> tuple[np.ndarray, np.ndarray]:
+    """The 420 channels about the axis, which is at `TOOTH_AXIS` among them, and the angles."""
     from examples.data_exchange import read_slice
 
     sinogram, theta, _ = read_slice(_measured("tooth/tooth.h5"))
-    A, L = (
-        pmp.parallel_beam(384, theta, 420, center=209.89),
-        pmp.difference((384, 384), boundary="zero"),
-    )
-    return Case(A, sinogram[:, 86:506].ravel(), L, (384, 384))
+    return sinogram[:, 86:506], theta
+
+
+def tooth_unbinned() -> Case:
+    sinogram, theta = tooth_sinogram()
+    A = pmp.parallel_beam(384, theta, 420, center=TOOTH_AXIS)
+    return Case(A, sinogram.ravel(), pmp.difference((384, 384), boundary="zero"), (384, 384))
 
 
 def tooth() -> Case:
-    from examples.data_exchange import read_slice
-
-    sinogram, theta, _ = read_slice(_measured("tooth/tooth.h5"))
-    b = sinogram[:, 86:506].reshape(-1, 3).mean(axis=1)
-    L = pmp.difference((128, 128), boundary="zero")
+    (sinogram, theta), L = tooth_sinogram(), pmp.difference((128, 128), boundary="zero")
+    b = sinogram.reshape(-1, 3).mean(axis=1)
     return Case(pmp.parallel_beam(128, theta, 140), b, L, (128, 128))
 
 
@@ -118,11 +120,23 @@ def monotone() -> Case:
     return Case(sp.eye_array(200, format="csr"), b, D, (200,), -np.inf, -D)
 
 
-def sparse_cone() -> Case:
-    """A 40 by 50 table that increases along both axes, which is no orthant."""
-    truth = np.clip(np.add.outer(np.linspace(-1, 1, 40), np.linspace(0, 1, 50)), 0, 1).ravel()
-    b, D = truth + np.random.default_rng(0).normal(0, 0.1, 2000), pmp.difference((40, 50))
-    return Case(sp.eye_array(2000, format="csr"), b, D, (2000,), -np.inf, -D)
+def sparse_cone(rows: int = 40, columns: int = 50) -> Case:
+    """A table that increases along both axes, which is no orthant."""
+    truth = np.add.outer(np.linspace(-1, 1, rows), np.linspace(0, 1, columns)).clip(0, 1).ravel()
+    n, D = len(truth), pmp.difference((rows, columns))
+    b = truth + np.random.default_rng(0).normal(0, 0.1, n)
+    return Case(sp.eye_array(n, format="csr"), b, D, (n,), -np.inf, -D)
+
+
+def signal(n: int) -> Case:
+    """Blurred blocks on an empty background."""
+    A, truth = pmp.gaussian_blur(n, 2), 1.0 * (np.arange(n) % 50 < 15)
+    b = A @ truth + np.random.default_rng(0).normal(0, 0.05, n)
+    return Case(A, b, pmp.difference(n, boundary="zero"), (n,))
+
+
+def in_ball(n: int) -> Case:
+    return replace(signal(n), lam=400.0, delta=10.0, constraint=pmp.Ball(0.5 * np.sqrt(n)))
 
 
 def ct_with_outliers() -> Case:

@@ -10,7 +10,7 @@ from numba import njit
 
 import pymc_projected as pmp
 from benchmarks.cases import CASES
-from benchmarks.measure import model_of, peak_memory
+from benchmarks.models import model_of, peak_memory
 from pymc_projected.solvers.lanes import sweeps
 from pymc_projected.solvers.lanes.simd import load, splat, store
 

@@ -8,11 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import nnls
+from scipy.optimize import Bounds, minimize, nnls
 from scipy.sparse.linalg import svds
+from scipy.special import kl_div
 
-from benchmarks.accuracy import Solve, converged, pull_of
-from benchmarks.cases import Case
+from benchmarks.accuracy import Solve, constraints_of, converged, pull_of
+from benchmarks.cases import Case, spectra
 
 Method = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
 """Maps lam, delta, the noise and the last draw to the next draw."""
@@ -60,20 +61,52 @@ def nnls_loop(case: Case) -> Method:
     return solve
 
 
-def cvxpy_loop(case: Case) -> Method:
-    """A parametrised CVXPY problem, compiled once and solved by OSQP with warm starts."""
+def cvxpy_loop(case: Case, solver: str = cp.OSQP) -> Method:
+    """A parametrised CVXPY problem, compiled once. OSQP has warm starts."""
     v, roots = cp.Variable(case.A.shape[1]), cp.Parameter(2, nonneg=True)
     y = cp.Parameter(len(case.b) + case.L.shape[0])
     cost = cp.sum_squares(cp.hstack([roots[0] * (case.A @ v), roots[1] * (case.L @ v)]) - y)
-    problem = cp.Problem(cp.Minimize(cost), [v >= 0 if case.rows is None else case.rows @ v <= 0])
+    problem = cp.Problem(cp.Minimize(cost), constraints_of(case, v))
 
     def solve(lam: float, delta: float, noise: np.ndarray, x: np.ndarray) -> np.ndarray:
         roots.value = np.sqrt([lam, delta])
         y.value = noise + np.concatenate([np.sqrt(lam) * case.b, np.zeros(case.L.shape[0])])
-        problem.solve(cp.OSQP, warm_start=True)
+        problem.solve(solver, warm_start=True)
         return v.value
 
     return solve
+
+
+def clarabel_loop(case: Case) -> Method:
+    """The same with Clarabel, which starts cold."""
+    return cvxpy_loop(case, cp.CLARABEL)
+
+
+def nnls_for_each_pixel(case: Case, draws: int) -> float:
+    """Seconds for one fit of each pixel, with no sum, no prior and no perturbation."""
+    A, started = spectra().T.copy(), time.perf_counter()
+    for _ in range(draws):
+        for pixel in case.b.reshape(-1, len(A)):
+            nnls(A, pixel)
+    return (time.perf_counter() - started) / draws
+
+
+def bootstrap(case: Case, draws: int) -> float:
+    """Seconds for L-BFGS-B to refit resampled counts, from the fit to the real ones."""
+    A, rng, unit = case.A, np.random.default_rng(0), np.sqrt(case.b.sum())
+
+    def fit(counts: np.ndarray, start: np.ndarray) -> np.ndarray:
+        def deviance(z: np.ndarray) -> tuple[float, np.ndarray]:
+            mean = A @ (unit * z) + 1e-12
+            return kl_div(counts, mean).sum(), unit * (A.T @ (1 - counts / mean))
+
+        return minimize(deviance, start, jac=True, method="L-BFGS-B", bounds=Bounds(0)).x
+
+    best = fit(case.b, np.full(A.shape[1], unit / A.shape[1]))
+    started = time.perf_counter()
+    for _ in range(draws):
+        fit(rng.poisson(A @ (unit * best)), best)
+    return (time.perf_counter() - started) / draws
 
 
 def gibbs(case: Case, method: Method, x: np.ndarray, draws: int) -> dict[str, Any]:
@@ -83,10 +116,12 @@ def gibbs(case: Case, method: Method, x: np.ndarray, draws: int) -> dict[str, An
         started = time.perf_counter() if draw == 1 else started
         free = x if case.rows is None else case.rows @ x
         rank = np.count_nonzero(abs(free) > 1e-7 * abs(x).max())
-        lam = rng.gamma(
+        lam = case.lam or rng.gamma(
             1 + len(case.b) / 2, 1 / (case.beta + np.sum((case.A @ x - case.b) ** 2) / 2)
         )
-        delta = rng.gamma(1 + rank / 2, 1 / (case.beta + np.sum((case.L @ x) ** 2) / 2))
+        delta = case.delta or rng.gamma(
+            1 + rank / 2, 1 / (case.beta + np.sum((case.L @ x) ** 2) / 2)
+        )
         noise = rng.standard_normal(len(case.b) + case.L.shape[0])
         x = method(lam, delta, noise, x)
         solves.append((lam, delta, noise, x))

@@ -9,7 +9,7 @@ import pymc as pm
 
 import pymc_projected as pmp
 from benchmarks.cases import CASES
-from benchmarks.measure import model_of, peak_memory
+from benchmarks.models import model_of, peak_memory
 
 
 def ct_run(draws: int, stored: bool) -> dict[str, Any]:

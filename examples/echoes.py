@@ -36,7 +36,7 @@ for noise in ("Normal", "Student-t"):
 print(pmp.diagnose(results["Student-t"]))
 weights = results["Student-t"].sample_stats["echo_weight"].mean(("chain", "draw")).values
 print("Lightest echoes:", ", ".join(f"{i + 1} ({weights[i]:.3f})" for i in np.argsort(weights)[:3]))
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 dots = axes[0].scatter(1000 * time, signal, 8, weights, cmap="viridis", vmin=0)
 axes[0].set(xscale="log", xlabel="time (ms)", ylabel="signal")
 figure.colorbar(dots, label="mean weight")

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
@@ -38,6 +39,10 @@ def shape_of(rv: Any) -> tuple[int, ...]:
     """A free variable's shape, at the current lengths of its dims."""
     if None not in rv.type.shape:
         return rv.type.shape
+    # Without these rewrites PyMC 5 draws the variable to measure it, which a Flat refuses.
+    [shape] = pm.pytensorf.constant_fold([rv.shape], raise_not_constant=False)
+    if isinstance(shape, np.ndarray):
+        return tuple(shape.tolist())
     return tuple(pm.pytensorf.compile([], rv.shape, mode="FAST_COMPILE")().tolist())
 
 

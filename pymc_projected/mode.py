@@ -14,8 +14,8 @@ from pymc_projected.graphs.graph import Graph, Values, names
 from pymc_projected.reading.checks import check_block
 from pymc_projected.reading.numbers import BlockNumbers, values_of
 from pymc_projected.reading.roles import read_model
-from pymc_projected.sampler import start
-from pymc_projected.sampler.evidence import Fitter, minimise
+from pymc_projected.sampler.fitting import start
+from pymc_projected.sampler.fitting.evidence import Fitter, minimise
 from pymc_projected.solvers.choose import Options
 from pymc_projected.stepping.coding import Coding
 from pymc_projected.stepping.progress import SetUp

@@ -15,9 +15,9 @@ CASES = {
         f"pmp.ProjectedGaussian.dist(constraint=pmp.{name}, shape=10**6)": "accepted"
         for name in ("Simplex()", "Convex()", "Ball(5)", "Halfspace(np.ones(10**6), -1)")
     },
-    "step(pmp.Convex())": LIMIT,
-    "step(pmp.Simplex())": LIMIT,
-    "pmp.project(np.ones(10**6), pmp.Simplex())": LIMIT,
+    "step(pmp.Ball(5))": LIMIT,
+    "step(pmp.Simplex())": "Memory ran out for 'x' (1,000,000 unknowns)",
+    "pmp.project(np.ones(10**6), pmp.Ball(5))": LIMIT,
     DECLARE("shape=10**10"): LIMIT,
     DECLARE("shape=(7000, 7000)"): MEMORY,
     DECLARE("cov=np.broadcast_to(1.0, (10**5, 10**5))"): LIMIT,

@@ -16,7 +16,7 @@ from pymc_projected.constraints.labels import axes_of
 from pymc_projected.declare.coords import declared_layout
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import Matrix
-from pymc_projected.operators.foreign import as_operator
+from pymc_projected.operators.foreign import as_operator, check_unchanged
 from pymc_projected.sampler.prior import Prior
 
 TRUNCATION = (
@@ -57,7 +57,13 @@ class Forward(_RowOp):
     """The product with a fixed matrix or operator."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.length = matrix, matrix.shape[0]
+        self._matrix, self.length = matrix, matrix.shape[0]
+
+    @property
+    def matrix(self) -> Matrix:
+        """As it was given."""
+        check_unchanged(self._matrix)
+        return self._matrix
 
     def _compute(self, *inputs: Array) -> Array:
         return (self.matrix @ inputs[0].T).T
@@ -74,7 +80,8 @@ def forward(A: Any, x: Any) -> pt.TensorVariable:
     A : array, sparse matrix, LinearOperator or model variable
         Any SciPy sparse format is accepted. An operator, from SciPy or PyLops, is checked against
         its adjoint, and its entries are formed only if there are few of them. Labelled columns
-        are aligned to the coords of x.
+        are aligned to the coords of x. A CSR matrix of more than ten million entries is not
+        copied, so do not change it in place while the model is in use.
     x : model variable
         It has one component for each column of A.
 

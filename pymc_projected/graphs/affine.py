@@ -137,6 +137,12 @@ class AffineMap:
                 matrices[var] = matrices[values.graph.operands(var)[0]]
         return compact(matrices[self.mean])
 
+    def check_matrices(self) -> None:
+        """Raise if one that the user shares with the model has changed."""
+        for var, places in self.steps.items():
+            if places and "Forward" in kinds(var.owner):
+                _ = var.owner.op.matrix
+
     def _local(self, values: Values, var: Variable, place: int, factored: bool) -> Matrix:
         """The derivative of one node's flat output with respect to one flat input."""
         node, names = var.owner, kinds(var.owner)

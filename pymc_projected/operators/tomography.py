@@ -1,5 +1,6 @@
 """Ray-pixel intersection matrices for computed tomography."""
 
+from array import array
 from collections.abc import Iterable
 
 import numpy as np
@@ -155,10 +156,16 @@ def _detector(rays: int, spacing: float, center: float | None) -> Array:
 
 def _trace(n: int, views: Iterable[tuple[Array, Array, Array]], pixel_size: float) -> sp.csr_array:
     n, pixel_size = as_count(n, "n"), as_positive(pixel_size, "pixel_size")
-    blocks = [_chords(n, cos, sin, offset / pixel_size) for cos, sin, offset in views]
-    matrix = sp.vstack(blocks, format="csr")
-    matrix.data *= pixel_size
-    return matrix
+    # Growing in place, because stacking the views would hold the matrix twice.
+    lengths, pixels, counts = array("d"), array("i"), [np.zeros(1, int)]
+    for cos, sin, offset in views:
+        block = _chords(n, cos, sin, offset / pixel_size)
+        lengths.frombytes((block.data * pixel_size).tobytes())
+        pixels.frombytes(block.indices.astype(np.intc).tobytes())
+        counts.append(np.diff(block.indptr))
+    pointers = np.cumsum(np.concatenate(counts), dtype=np.int32 if len(pixels) < 2**31 else int)
+    entries = np.frombuffer(lengths), np.frombuffer(pixels, np.intc), pointers
+    return sp.csr_array(entries, (len(pointers) - 1, n * n))
 
 
 def _chords(n: int, cos: Array, sin: Array, offset: Array) -> sp.csr_array:

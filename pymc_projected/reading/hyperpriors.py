@@ -59,7 +59,7 @@ class Precision:
 
     def to_value(self, values: Values, precision: Any) -> Any:
         """What a point holds."""
-        natural, (lower, upper) = self.natural(precision), self.bounds
+        natural, (lower, upper) = np.float64(self.natural(precision)), self.bounds
         if isinstance(upper, Variable):
             lower = -np.inf if lower is None else values[lower]
             return _unbound(natural, lower, values[upper])

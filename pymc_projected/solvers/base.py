@@ -13,13 +13,20 @@ a `Loss` takes the place of their squares and their noise.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
-from pymc_projected.operators.algebra import Matrix, column_squares, compose, diagonal, spans, total
+from pymc_projected.operators.algebra import (
+    Matrix,
+    column_squares,
+    compose,
+    diagonal,
+    spans,
+    total,
+)
 from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.losses import Drawn, Loss
 
@@ -91,6 +98,8 @@ class Problem:
     shapes: tuple[Shape, ...]
     curved: int = 0
     typical: Array = field(default_factory=lambda: np.zeros(0))
+    shelf: dict[str, Any] = field(default_factory=dict, init=False)
+    """Large arrays that a method has made of the matrices, for its later solvers to share."""
 
     @property
     def size(self) -> int:

@@ -91,6 +91,8 @@ class ModelSampler:
     def refresh(self) -> None:
         """Follow any ``pm.set_data`` since the model was last read."""
         blocks = [each.numbers.block for each in self.blocks]
+        for mean in (mean for block in blocks for mean in block.means):
+            mean.check_matrices()
         shapes = {each.rv: each.shape for block in blocks for each in block.joined}
         shapes |= {each.rv: each.shape for block in blocks for each in block.places}
         if any(shape_of(rv) != shape for rv, shape in shapes.items()):

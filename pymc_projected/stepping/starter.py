@@ -9,8 +9,14 @@ from pymc_projected.checks import Array
 from pymc_projected.compat import Point
 from pymc_projected.errors import ModelError, PriorScaleWarning
 from pymc_projected.reading.numbers import BlockNumbers
-from pymc_projected.sampler import start
-from pymc_projected.sampler.evidence import Fit, Fitter, evidence_of, ready_for_counts, undetermined
+from pymc_projected.sampler.fitting import start
+from pymc_projected.sampler.fitting.evidence import (
+    Fit,
+    Fitter,
+    evidence_of,
+    ready_for_counts,
+    undetermined,
+)
 from pymc_projected.sampler.posterior import Posterior
 from pymc_projected.solvers.base import Solver
 from pymc_projected.solvers.choose import Options
@@ -87,6 +93,8 @@ class Starter:
     def fit(self) -> list[Warning]:
         """Find the chains' start, and return warnings of hyperpriors that outweigh the data."""
         posterior, block, found = self._numbers.posterior, self._numbers.block, list[Warning]()
+        # The draws for these data must not depend, even by rounding, on the data before.
+        posterior.problem.shelf.clear()
         if not posterior.needs_fit:
             pilot = start.fit(posterior, solver := self._pilot_solver())
         else:

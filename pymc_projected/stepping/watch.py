@@ -7,8 +7,8 @@ import numpy as np
 from pymc_projected.checks import Array, Shape
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.sampler.curved import terms_at
-from pymc_projected.sampler.excess import Excess, can_build_up, fitted_noise, has_two_sides
-from pymc_projected.sampler.start import Pilot
+from pymc_projected.sampler.fitting.excess import Excess, can_build_up, fitted_noise, has_two_sides
+from pymc_projected.sampler.fitting.start import Pilot
 from pymc_projected.solvers.base import Solver, State
 
 

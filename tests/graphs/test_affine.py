@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator
 
 import pymc_projected as pmp
 from pymc_projected.graphs.affine import AffineMap
@@ -127,7 +128,7 @@ def test_a_matrix_that_would_be_huge_stays_an_operator(shape, step):
     K, point = rng.normal(size=(250, 250)), rng.normal(size=shape)
     matrix, _ = recover(*build([lambda y, z, r: step(y, K)], shape))
     image = step(point, K).ravel()
-    assert not hasattr(matrix, "nnz")
+    assert isinstance(matrix, LinearOperator)
     np.testing.assert_allclose(matrix @ point.ravel(), image, atol=1e-8)
     assert (matrix.T @ image) @ point.ravel() == pytest.approx(image @ image)
 

@@ -136,20 +136,21 @@ def test_the_workflow(tmp_path):
     with build(lambda: pm.Data("data", COUNTS), background=lambda: 0.1) as model:
         idata = sample(draws=100)
         pm.compute_log_likelihood(idata, progressbar=False)
-        predicted = pm.sample_posterior_predictive(idata, progressbar=False).posterior_predictive
         mode, options = pmp.find_mode()["x"], {"tune": 0, "chains": 1, "random_seed": 0}
         batch = pmp.sample_batch(
             {"data": [0 * COUNTS, 5 * COUNTS]}, 20, progressbar=False, **options
         )
+    whole = store(tmp_path / "whole", 20, model, chains=1)
+    store(tmp_path / "parts", 8, model, chains=1)
+    assert_same_run(store(tmp_path / "parts", 20, model, chains=1), whole)
+    # Last, because PyMC 5 leaves the model's list of observed variables doubled.
+    predicted = pm.sample_posterior_predictive(idata, model, progressbar=False).posterior_predictive
     assert np.isfinite(az.loo(idata, pointwise=True).pareto_k).any()
     assert predicted["b"].sum("b_dim_0").mean() == pytest.approx(COUNTS.sum(), rel=0.3)
     slopes = BLUR.T @ (1 - COUNTS / (BLUR @ mode + 0.1)) + 0.01 * mode
     assert abs(slopes[mode > 0]).max() < 1e-3 < slopes[mode == 0].min()
     none, many = batch.posterior["x"].mean(("chain", "draw")).sum("x_dim_0")
     assert none < 10 and many > 3 * COUNTS.sum()
-    whole = store(tmp_path / "whole", 20, model, chains=1)
-    store(tmp_path / "parts", 8, model, chains=1)
-    assert_same_run(store(tmp_path / "parts", 20, model, chains=1), whole)
 
 
 @pytest.mark.parametrize("level", [3, 30])

@@ -1,12 +1,15 @@
 import numpy as np
+import pymc as pm
 import pytest
 import scipy.sparse as sp
 from scipy import ndimage
 from scipy.sparse.linalg import svds
 
 import pymc_projected as pmp
+from pymc_projected.operators import foreign
 from pymc_projected.operators.rank import null_space
 from pymc_projected.operators.structure import Structure
+from tests.models import sample
 from tests.reference import dense
 
 
@@ -127,3 +130,21 @@ def test_a_precision_is_factored_with_its_rank(convert, order, boundary, nullity
 def test_bad_arguments_are_named(make, name):
     with pytest.raises(ValueError, match=f"`{name}`"):
         make()
+
+
+def test_a_very_large_matrix_is_shared_and_a_change_to_it_is_noticed(monkeypatch):
+    monkeypatch.setattr(foreign, "_MOST_COPIED", 10)
+    A = pmp.parallel_beam(4, [0, 40, 90], 5)
+    with pm.Model():
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=16)
+        mean = pmp.forward(A, x)
+        pm.Normal("b", mean, observed=np.ones(15))
+        step = pmp.PolyhedralConeGibbs()
+        assert np.shares_memory(
+            step.sampler.blocks[0].numbers.posterior.problem.matrices[0].data, A.data
+        )
+        A *= 2
+        with pytest.raises(pmp.ModelError, match="changed in place"):
+            sample(step=step)
+        with pytest.raises(pmp.ModelError, match="changed in place"):
+            pmp.find_mode()

@@ -79,7 +79,7 @@ def test_solution_and_face_agree_with_clarabel(name, case):
     problem, batch = make(case)
     region, tol = problem.region, 1e-3 if problem.region.curves else 1e-7
     for index, solution in enumerate(run(Options(name, tol).build(problem), batch)):
-        x, active, misfits = solution.state
+        x, active, misfits = solution.state[:3]
         assert solution.error <= tol
         assert region.contains(x)
         np.testing.assert_array_equal(active, region.active(x))

@@ -9,7 +9,7 @@ from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explici
 from pymc_projected.solvers.balance import Balance
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.lanes import sweeps
-from pymc_projected.solvers.lanes.panels import TILE, build_panels, preconditioner_root, slots_of
+from pymc_projected.solvers.lanes.panels import TILE, SharedPanels, preconditioner_root, slots_of
 from pymc_projected.solvers.lanes.pipeline import PipelinedSolver
 from pymc_projected.solvers.lanes.pulls import Pulls
 from pymc_projected.solvers.lanes.simd import LANES, aligned_zeros
@@ -58,8 +58,9 @@ class CoordinateSolver(PipelinedSolver):
 
     def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
         if not hasattr(self, "_panels"):
-            self._unit_weights = weights.copy()
-            self._scale = self.problem.curvatures(weights) ** -0.5
+            self._shared = SharedPanels.of(self.problem, weights)
+            self._unit_weights = self._shared.weights
+            self._scale = self.problem.curvatures(self._unit_weights) ** -0.5
             self._store_matrices()
         relative, curved = weights / self._unit_weights, self.problem.curved
         grams = np.einsum("ptij,t->pij", self._panels.grams[:, curved:], relative[curved:])
@@ -73,9 +74,7 @@ class CoordinateSolver(PipelinedSolver):
         return Spectrum.estimate(self.problem, weights, root, self.rough, curvatures)
 
     def _store_matrices(self) -> None:
-        self._panels, self._layout = build_panels(
-            self.problem, self._unit_weights, self._scale, self._dtype
-        )
+        self._panels, self._layout = self._shared.get(self.problem, self._scale, self._dtype)
         self._slots = slots_of(self._layout.columns)
         self._edges = np.concatenate([[0], np.cumsum(self.problem.heights)])
         self._curved_rows = self._layout.rows[: len(self.problem.typical)]

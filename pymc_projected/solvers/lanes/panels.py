@@ -40,6 +40,28 @@ class Layout(NamedTuple):
     rows: Indices
 
 
+class SharedPanels:
+    """A problem's panels at some ``weights``. Forked chains share them; a copy makes its own."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights, self._built = weights.copy(), dict[type, tuple[Panels, Layout]]()
+
+    def __reduce__(self) -> tuple[type, tuple[Array]]:
+        return SharedPanels, (self.weights,)
+
+    @classmethod
+    def of(cls, problem: Problem, weights: Array) -> "SharedPanels":
+        """Those on its shelf, unless float32 could not span the change to these weights."""
+        known = problem.shelf.setdefault("panels", cls(weights))
+        return known if abs(np.log10(weights / known.weights)).max() < 8 else cls(weights)
+
+    def get(self, problem: Problem, scale: Array, dtype: type) -> tuple[Panels, Layout]:
+        """As `build_panels`."""
+        if dtype not in self._built:
+            self._built = {dtype: build_panels(problem, self.weights, scale, dtype)}
+        return self._built[dtype]
+
+
 def build_panels(
     problem: Problem, weights: Array, scale: Array, dtype: type
 ) -> tuple[Panels, Layout]:

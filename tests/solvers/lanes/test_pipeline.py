@@ -219,7 +219,9 @@ def test_a_sweep_is_projected_gauss_seidel_on_each_panel(dtype):
         a.astype(dtype)
         for a in (weights, strengths, np.tile([-0.2, 0.5, 0, 1], (16, 1)), x, residual)
     ]
-    sweeps.sweep(panels, order, 1.0, *arrays, arrays[3][:0], arrays[3][:0])
+    sweeps.sweep(
+        panels, order, 1.0, *arrays, arrays[3][:0], arrays[3][:0], sweeps.Bends.empty(panels, 0, 0)
+    )
     row_weights = np.repeat(weights, [20, 9], axis=0)
     for j in (order[:, None] * WIDTH + [0, 1, 2, 3, 2, 1, 0]).ravel():
         curvature = M[:, j] ** 2 @ row_weights

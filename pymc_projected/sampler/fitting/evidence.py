@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.sampler import curved
-from pymc_projected.sampler.leverage import Probes
+from pymc_projected.sampler.fitting.leverage import Probes
 from pymc_projected.sampler.posterior import Evidence, Posterior
 from pymc_projected.sampler.precisions import Tally
 from pymc_projected.solvers.base import Problem, Solution, Solver, State

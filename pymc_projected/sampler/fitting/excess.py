@@ -11,9 +11,9 @@ from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.sampler.curved import working
-from pymc_projected.sampler.evidence import fit_once
+from pymc_projected.sampler.fitting.evidence import fit_once
+from pymc_projected.sampler.fitting.start import Pilot
 from pymc_projected.sampler.posterior import Posterior
-from pymc_projected.sampler.start import Pilot
 from pymc_projected.solvers.base import Problem, Solver
 
 _FEWEST_BOUNDS = 16
