@@ -22,8 +22,10 @@ from pymc_projected.solvers.base import (
     Stretch,
 )
 from pymc_projected.solvers.exact.active_set import (
+    FEW_SUMS,
     MAX_SIZE,
     ActiveSetSolver,
+    is_wide,
     primal_coordinates,
     sequence_width,
 )
@@ -94,15 +96,17 @@ class Options:
 
 def _by_preference(problem: Problem) -> list[str]:
     region, size = problem.region, problem.size
-    if region.is_box and not region.penalties:
-        small = size <= 400
-    elif region.sums is not None and not region.penalties:
-        small = size <= 400 or (len(region.h) <= 8 and size <= MAX_SIZE)
-    else:
-        small = (size <= 300 and len(region.rows.d) <= 900) or bool(sequence_width(problem))
-        small = small or (not region.is_box and primal_coordinates(region) is not None)
     # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
+    # The limits are where `python -m benchmarks sizes` finds the methods to cost about the same.
+    if region.is_box and not region.penalties:
+        small = size <= (300 if sparse else 400)
+    elif region.sums is not None and not region.penalties:
+        small = size <= 250 or (len(region.h) <= FEW_SUMS and size <= MAX_SIZE) or is_wide(problem)
+    else:
+        rows = 900 if not sparse else 120 if region.is_box else 500
+        small = (size <= 300 and len(region.rows.d) <= rows) or bool(sequence_width(problem))
+        small = small or (not region.is_box and primal_coordinates(region) is not None)
     sweeps = sparse and CoordinateSolver.objection(problem) is None
     iterative = ["coordinate", "fista"] if sweeps else ["fista", "coordinate"]
     if small:
@@ -164,7 +168,7 @@ class _Fallback(Solver):
             solution = self._get(kind).draw(schedule, index, previous)
             if self._options.met_by(solution.error):
                 self._get(first).forget()
-                if issubclass(first, PipelinedSolver):
+                if issubclass(first, PipelinedSolver) or is_wide(self.problem):
                     _log.info("Solver %r is slow here; changing to %r.", first.name, kind.name)
                     self._candidates = [
                         kind,

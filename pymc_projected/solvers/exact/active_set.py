@@ -13,6 +13,7 @@ from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region, Sums
 from pymc_projected.operators.algebra import (
     Matrix,
+    column_squares,
     is_explicit,
     stored_entries,
     to_dense,
@@ -34,14 +35,17 @@ from pymc_projected.solvers.exact.dual import Dual
 from pymc_projected.solvers.exact.knots import Knotted
 from pymc_projected.solvers.exact.primal import Primal
 from pymc_projected.solvers.exact.terms import Terms, length_of, misfits
-from pymc_projected.solvers.exact.working import Working
+from pymc_projected.solvers.exact.working import Columns, Working
 from pymc_projected.solvers.sequential import SequentialSolver
 
 MAX_SIZE = 6000
 MAX_ROWS = 4000
 MAX_ORTHANT = 1500
+FEW_SUMS = 8
 _TINY = 40
 _WORKING_FROM = 150
+_WIDE_FROM = 1000
+_MOST_WORKING = 1000
 _TROUBLE = 1e-3
 
 
@@ -59,7 +63,7 @@ class ActiveSetSolver(SequentialSolver):
         super().__init__(problem, tol, max_iter)
         region, self._width = problem.region, sequence_width(problem)
         self._flat = replace(region, curves=()) if region.curves else region
-        self._fixed = _prepare(self._matrices(), self._flat, self._width)
+        self._fixed = _prepare(self._matrices(), self._flat, self._width, is_wide(problem))
         self._careful: careful.Careful | None = None
         tiny = region.size <= _TINY and len(self._fixed.terms.data) <= _TINY**2
         self.takes_stretches = tiny and not (region.curves or problem.curved)
@@ -70,7 +74,7 @@ class ActiveSetSolver(SequentialSolver):
         region = problem.region
         if len(region.curves) > 1 or not all(isinstance(c, Sphere) for _, c in region.curves):
             return "it handles no curved set but a single Ball"
-        if sequence_width(problem):
+        if sequence_width(problem) or is_wide(problem):
             return None
         if problem.size > MAX_SIZE:
             return f"it is dense, and x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
@@ -202,6 +206,16 @@ def sequence_width(problem: Problem) -> int | None:
     return width if 8 * width <= problem.size or not primal_coordinates(problem.region) else None
 
 
+def is_wide(problem: Problem) -> bool:
+    """Whether x is long simplices, with columns so short that Gram matrices would not pay."""
+    region, size = problem.region, problem.size
+    if size <= _WIDE_FROM or region.sums is None or region.penalties or problem.curved:
+        return False
+    entries = sum(map(stored_entries, problem.matrices))
+    short = entries <= min(200 * size, MAX_SIZE**2)
+    return short and len(region.h) <= FEW_SUMS and bool((region.sums.groups >= 0).all())
+
+
 def is_separate(region: Region) -> bool:
     """Whether there are only bounds and simplices."""
     return not region.penalties and (region.is_box or region.sums is not None)
@@ -214,9 +228,11 @@ def primal_coordinates(region: Region) -> Orthant | None:
     return as_orthant(region) if region.size <= MAX_ORTHANT else None
 
 
-def _prepare(matrices: list[sp.csr_array], region: Region, width: int | None) -> stretch.Fixed:
+def _prepare(
+    matrices: list[sp.csr_array], region: Region, width: int | None, wide: bool
+) -> stretch.Fixed:
     """The record of the kernel that suits a polyhedron, or a sequence of this bandwidth."""
-    grams, rows = [_gram(matrix) for matrix in matrices], snap.pack(region)
+    rows = snap.pack(region)
     stack, n, p = sp.vstack(matrices, format="csr").sorted_indices(), region.size, len(rows.d)
 
     def terms(stacked: Array) -> Terms:
@@ -226,9 +242,20 @@ def _prepare(matrices: list[sp.csr_array], region: Region, width: int | None) ->
             stack.data,
             np.cumsum([0] + [matrix.shape[0] for matrix in matrices]).astype(np.uint64),
             stacked,
-            np.array([gram.diagonal() for gram in grams]),
+            np.array([column_squares(matrix) for matrix in matrices]),
         )
 
+    def columns(part: sp.csr_array) -> Columns:
+        flipped, heights = part.tocsc(), [matrix.shape[0] for matrix in matrices]
+        arrays = flipped.indptr.astype(np.uint64), flipped.indices.astype(np.uint32), flipped.data
+        return Columns(*arrays, np.repeat(np.arange(len(matrices)), heights))
+
+    if wide and region.sums is not None:
+        room = np.empty((2, (n if n <= MAX_SIZE else _MOST_WORKING) ** 2))
+        return Working(
+            terms(np.zeros((0, 0, 0))), rows, room[0], room[1], region.sums, columns(stack)
+        )
+    grams = [_gram(matrix) for matrix in matrices]
     if width:
         bands = terms(np.array([bands_of(gram, width) for gram in grams]))
         space = np.empty((n, width)), np.empty((n, width))
@@ -240,7 +267,9 @@ def _prepare(matrices: list[sp.csr_array], region: Region, width: int | None) ->
         place[:] = to_dense(gram)
     if is_separate(region) and n >= _WORKING_FROM:
         sums = region.sums or Sums(np.full(n, -1), np.zeros(0), np.zeros(0, np.int64))
-        return Working(terms(dense), rows, hessian.ravel(), factor.ravel(), sums)
+        return Working(
+            terms(dense), rows, hessian.ravel(), factor.ravel(), sums, columns(stack[:0])
+        )
     if orthant := primal_coordinates(region):
         dense = orthant.basis.T @ dense @ orthant.basis if len(orthant.basis) else dense
         return Primal(terms(dense), rows, hessian, factor, orthant.basis, orthant.row)

@@ -29,14 +29,28 @@ from pymc_projected.solvers.snap import ROUNDING, PackedRows, noise_level, snap
 _FEWEST_NEW = 24
 
 
+class Columns(NamedTuple):
+    """The stacked matrices in CSC arrays, with the term of each row."""
+
+    indptr: Indices
+    indices: Indices
+    data: Array
+    terms: Indices
+
+
 class Working(NamedTuple):
-    """``hessian`` and ``factor`` are flat work space. A box has no simplices in ``sums``."""
+    """``hessian`` and ``factor`` are flat work space. A box has no simplices in ``sums``.
+
+    Very wide simplices have ``columns`` in place of Gram matrices. Their solve fails if the set
+    outgrows the work space.
+    """
 
     terms: Terms
     rows: PackedRows
     hessian: Array
     factor: Array
     sums: Sums
+    columns: Columns
 
 
 @kernel
@@ -98,6 +112,30 @@ def _gather(grams: Array, weights: Array, members: Indices, payers: Indices, K: 
 
 
 @kernel
+def _multiply(
+    columns: Columns, weights: Array, members: Indices, payers: Indices, K: Array
+) -> None:
+    """As `_gather`, from the columns."""
+    indptr, indices, data, terms = columns
+    image, products = np.zeros(len(terms)), np.empty(len(payers))
+    others = np.unique(np.concatenate((members, payers[members])))
+    for a, i in enumerate(members):
+        for column, sign in ((i, 1), (payers[i], -1)):
+            for entry in range(indptr[column], indptr[column + 1]):
+                image[indices[entry]] += sign * weights[terms[indices[entry]]] * data[entry]
+        for j in others:
+            total = 0.0
+            for entry in range(indptr[j], indptr[j + 1]):
+                total += data[entry] * image[indices[entry]]
+            products[j] = total
+        for b in range(a + 1):
+            K[a, b] = K[b, a] = products[members[b]] - products[payers[members[b]]]
+        for column in (i, payers[i]):
+            for entry in range(indptr[column], indptr[column + 1]):
+                image[indices[entry]] = 0
+
+
+@kernel
 def _spread(y: Array, members: Indices, payers: Indices) -> Array:
     """The change in all of x."""
     change = np.zeros(len(payers))
@@ -115,6 +153,11 @@ def solve(fixed: Working, inputs: Inputs, x: Array, limit: int) -> Outcome:
     curvatures = curvatures_of(terms, inputs.weights)
     roots, spent = np.sqrt(curvatures) + 1e-300, np.zeros(size, np.bool_)
     chosen, payers = (rows.lower < x) & (x < rows.upper), _payers(sums, x, spent)
+    is_wide = len(fixed.columns.data) > 0
+    if is_wide and chosen.all():
+        chosen = payers == np.arange(size)
+        x[:] = 0
+        _make_up(sums, payers, x)
     members, work = np.zeros(0, np.int64), boxqp.workspace(np.empty((0, 0)))
     K, pivots, refinements, error = np.empty((0, 0)), 0, 0, np.inf
     while pivots < limit:
@@ -127,9 +170,15 @@ def solve(fixed: Working, inputs: Inputs, x: Array, limit: int) -> Outcome:
         pulling = _admit(rows, x, q, slop, roots, chosen)
         wanted = np.nonzero(chosen & (payers != np.arange(size)))[0]
         count, same = len(wanted), np.array_equal(wanted, members)
+        if count**2 > len(fixed.hessian):
+            error = np.inf
+            break
         if not same:
             members, K = wanted, fixed.hessian[: count**2].reshape(count, count)
-            _gather(terms.grams, inputs.weights, members, payers, K)
+            if is_wide:
+                _multiply(fixed.columns, inputs.weights, members, payers, K)
+            else:
+                _gather(terms.grams, inputs.weights, members, payers, K)
             work = boxqp.workspace(fixed.factor[: count**2].reshape(count, count))
         lower, upper = rows.lower[members] - x[members], rows.upper[members] - x[members]
         program, y = boxqp.Program(K, q[members], lower, upper, slop[members]), np.zeros(count)

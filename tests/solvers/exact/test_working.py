@@ -1,6 +1,7 @@
 """The kernel that pivots on a working set, against nnls and Clarabel."""
 
 import numpy as np
+import pymc as pm
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,9 +9,11 @@ from scipy.optimize import nnls
 
 import pymc_projected as pmp
 from pymc_projected.solvers.base import Problem
+from pymc_projected.solvers.exact import active_set
 from pymc_projected.solvers.exact.active_set import ActiveSetSolver
 from pymc_projected.solvers.exact.working import Working
 from pymc_projected.solvers.nearest import Batch, feasible_point
+from tests.models import run
 from tests.reference import exact_draw
 
 N = 180
@@ -55,3 +58,23 @@ def test_it_agrees_with_clarabel_on_simplices_and_boxes(seed, constraint, decade
     rng, weights = np.random.default_rng(seed), np.array([10.0**decades, 1])
     x, problem, batch = third_draw(constraint, rng.standard_normal((30, N)), weights, rng)
     np.testing.assert_allclose(x, exact_draw(problem, batch, 2, weights), atol=1e-4)
+
+
+def wide(size, sigma, **options):
+    A = np.random.default_rng(0).standard_normal((20, size))
+    with pm.Model():
+        x = pmp.ProjectedGaussian("x", sigma=sigma, constraint=pmp.Simplex(), shape=size)
+        pm.Normal("b", pmp.forward(A, x), 0.1, observed=A[:, :3].mean(axis=1))
+        return run(draws=4, **options)
+
+
+def test_a_wide_simplex_needs_no_gram_matrix(monkeypatch):
+    ours = wide(1200, 1.0)
+    monkeypatch.setattr(active_set, "_WIDE_FROM", 2000)
+    np.testing.assert_allclose(ours["x"], wide(1200, 1.0)["x"], atol=1e-10)
+
+
+def test_a_wide_simplex_with_many_free_components_goes_to_another_method():
+    draws = wide(7000, 1e-4)
+    assert draws["converged"].all() and draws["face_dim"].min() > 3000
+    np.testing.assert_allclose(draws["x"].sum(axis=1), 1)
