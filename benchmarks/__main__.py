@@ -33,7 +33,7 @@ PLAN: dict[str, tuple[int, dict[str, int]]] = {
     "convex": (3000, {"clarabel_loop": 20}),
     "simplex": (3000, {"clarabel_loop": 20}),
     "scene": (300, {"nnls_for_each_pixel": 5}),
-    "total-variation": (200, {"cuqipy": 5, "released": 200}),
+    "total-variation": (400, {"cuqipy": 5, "released": 400}),
     "total-variation-256": (24, {}),
     "blur-256": (32, {"released": 32}),
     "diffusercam": (16, {"released": 16}),

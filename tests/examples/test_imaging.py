@@ -23,3 +23,8 @@ def test_both_slices_of_the_tooth_are_alike_but_not_the_same(example, measured):
     x = example("ct_slices", measured / "tooth/tooth.h5", "--quick")["idata"].posterior["x"]
     first, second = x.median(("chain", "draw")).values.reshape(2, -1)
     assert 0.98 < np.corrcoef(first, second)[0, 1] < 1
+
+
+def test_a_volume_keeps_its_total(example):
+    found = example("volume", "--quick")
+    assert abs(found["totals"].mean() - found["truth"].sum()) < 4 * found["totals"].std()

@@ -65,4 +65,7 @@ class Audit:
             self._worst = [*self._worst[-5:], float(ratios.max())]
             # Earn trust before relaxing: the first lanes all begin at one point.
             self.factor = max(1.4 * max(self._worst), 1.0 if len(self._worst) < 3 else 0.4)
+            # Where faces keep the slow modes out altogether, go lower, with a far wider margin.
+            if len(self._worst) >= 3:
+                self.factor = min(self.factor, max(5 * max(self._worst[1:]), 0.03))
         self._wait = 20 if len(self._worst) < 4 and len(ratios) else 120

@@ -227,6 +227,7 @@ class PipelinedSolver(Solver):
         head = index % self.width
         self._update_spectrum(head)
         time_constant = self._rates()[head] ** -0.5
+        time_constant *= min(self._audit.factor / 0.4, 1) ** 0.5
         count = max(round(0.7 * time_constant), 2)
         if tol and self._errors[head] < np.inf:
             # Aim at the iteration in which the oldest lane should converge.

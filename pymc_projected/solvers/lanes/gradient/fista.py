@@ -35,7 +35,8 @@ class FistaSolver(PipelinedSolver):
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
         self._dtype: type = np.float32
-        self._ready: type | None = None
+        self._transforms: type = np.float32
+        self._ready: tuple[type, type] | None = None
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
@@ -66,27 +67,43 @@ class FistaSolver(PipelinedSolver):
         """A step below an offset's last digit is lost, so slow modes stall at this share of it."""
         return float(np.finfo(dtype).eps) / (8 * self._rates().min())
 
+    def _fft_floor(self) -> float:
+        """A float32 FFT's rounding is white and does not add up, so it serves float64 lanes too."""
+        has_fft = any(
+            products.precision_for(M, np.float32) is not float for M in self.problem.matrices
+        )
+        if not has_fft or self._transforms is np.float64:
+            return 0.0
+        drift = self.spectrum.drift(self.weights).max()
+        return float(np.finfo(np.float32).eps * drift * self.spectrum.high**0.5 / self.spectrum.low)
+
     def _prepare(self) -> None:
         problem, dtype, plain = self.problem, self._dtype, self.problem.terms[self.problem.curved :]
-        self._products = [products.product_with(M, dtype) for M in problem.matrices]
+        pairs = [(M, products.precision_for(M, self._transforms)) for M in problem.matrices]
+        self._products = [products.product_with(M, dtype, inner) for M, inner in pairs]
         self._backs = [
-            products.product_with(M.T, dtype) for M in problem.matrices[: problem.curved]
+            products.product_with(M.T, dtype, inner) for M, inner in pairs[: problem.curved]
         ]
         self._sparse, self._normals = [], {}
         for term, (M, _) in enumerate(plain, problem.curved):
             if products.has_sparse_gram(M):
                 self._sparse.append(term)
             else:
-                self._normals[term] = products.normal_product(M, self._products[term], dtype)
+                self._normals[term] = products.normal_product(
+                    M, self._products[term], dtype, pairs[term][1]
+                )
         sparse = [problem.matrices[term] for term in self._sparse]
-        self._stencils, self._ready = products.Stencils.of(sparse, problem.size, dtype), dtype
+        self._stencils = products.Stencils.of(sparse, problem.size, dtype)
+        self._ready = dtype, self._transforms
 
     def _start(self, x: Array, targets: Array) -> None:
         sizes = np.concatenate([self._scale, self.weights.ravel(), self.problem.diagonals.max(1)])
         extreme = abs(np.log(sizes[sizes > 0])).max() > np.log(_RANGE)
         if extreme or 2 * self._floor(np.float32) > self.tol / 3:
             self._dtype = np.float64
-        if self._ready is not self._dtype:
+        if extreme or self._fft_floor() > self.tol / 5:
+            self._transforms = np.float64
+        if self._ready != (self._dtype, self._transforms):
             self._prepare()
         self._proximal = Proximal(self.problem.region, self._dtype)
         self._current, self._last, self._ahead, self._trial, self._pull = (
@@ -203,4 +220,5 @@ class FistaSolver(PipelinedSolver):
         elif floor > self.tol * spread / 3 and self._dtype is np.float32:
             _log.debug("float32 cannot reach the tolerance; changing to float64.")
             self._dtype, self._must_refill = np.float64, True
-        return self._snapped + spread * np.sqrt(variance) + floor
+        self._must_refill |= (rounding := self._fft_floor()) > self.tol / 5
+        return self._snapped + spread * (np.sqrt(variance) + rounding) + floor

@@ -21,8 +21,8 @@ Product = Callable[[Array], Array]
 _GROUP = 4
 
 
-def product_with(matrix: Matrix, dtype: type) -> Product:
-    """``matrix @ x``."""
+def product_with(matrix: Matrix, dtype: type, transforms: type = float) -> Product:
+    """``matrix @ x``. Those by FFT are made in the precision ``transforms``."""
     if sp.issparse(matrix):
         rows = sp.csr_array(matrix)
         out = aligned_zeros(rows.shape[0], dtype)
@@ -33,8 +33,12 @@ def product_with(matrix: Matrix, dtype: type) -> Product:
         return _separable(matrix.factors, dtype)
     if isinstance(matrix, np.ndarray):
         return matrix.astype(dtype, copy=False).dot
-    given = dtype if isinstance(matrix, Convolution) else float
-    return lambda x: np.ascontiguousarray(matrix @ x.astype(given, copy=False), dtype)
+    return lambda x: np.ascontiguousarray(matrix @ x.astype(transforms, copy=False), dtype)
+
+
+def precision_for(matrix: Matrix, dtype: type) -> type:
+    """A user's operator always gets float64."""
+    return dtype if isinstance(matrix, Convolution) else float
 
 
 def has_sparse_gram(matrix: Matrix) -> bool:
@@ -42,13 +46,13 @@ def has_sparse_gram(matrix: Matrix) -> bool:
     return sp.issparse(matrix) and np.diff(matrix.indptr).max(initial=0) <= 6
 
 
-def normal_product(matrix: Matrix, product: Product, dtype: type) -> Product:
+def normal_product(matrix: Matrix, product: Product, dtype: type, transforms: type) -> Product:
     """``MᵀM @ x``, where ``MᵀM`` is formed if that is the cheaper way."""
     if isinstance(matrix, SeparableOperator):
         return _separable([factor @ factor for factor in matrix.factors], dtype)
     if isinstance(matrix, np.ndarray) and 2 * len(matrix) > matrix.shape[1]:
         return product_with(matrix.T @ matrix, dtype)
-    transposed = product_with(matrix.T, dtype)
+    transposed = product_with(matrix.T, dtype, transforms)
     return lambda x: transposed(product(x))
 
 
