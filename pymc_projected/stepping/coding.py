@@ -43,8 +43,8 @@ class Coding:
         return np.concatenate(parts, dtype=float)
 
     def _marks(self, joined: Joined, point: Point) -> list[bytes]:
-        variables = [joined, joined.scaled_by] if joined.scaled_by else [joined]
-        return [np.asarray(point[self._vars[each.rv].name]).tobytes() for each in variables]
+        variables = [joined.rv, joined.scaled_by.rv] if joined.scaled_by else [joined.rv]
+        return [np.asarray(point[self._vars[rv].name]).tobytes() for rv in variables]
 
     def _root(self, joined: Joined, point: Point) -> float:
         if (scale := joined.scaled_by) is None:

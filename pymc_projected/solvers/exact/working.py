@@ -85,7 +85,7 @@ def _admit(rows: PackedRows, x: Array, q: Array, slop: Array, roots: Array, chos
             pull = q[i] if x[i] == rows.lower[i] else -q[i]
             if pull > -slop[i]:
                 pulls[i], wanting, sure = pull / roots[i], wanting + 1, sure + (pull > slop[i])
-    room = max(_FEWEST_NEW, np.count_nonzero(chosen) // 2)
+    room = max(_FEWEST_NEW, int(np.count_nonzero(chosen)) // 2)
     least = np.partition(pulls, len(x) - room)[len(x) - room] if wanting > room else -np.inf
     for i in range(len(x)):
         chosen[i] |= pulls[i] >= least and pulls[i] > -np.inf

@@ -39,7 +39,8 @@ class Proximal:
     def place(self, centre: Array, scale: Array) -> None:
         """Take a new centre, which must be feasible, or new scales."""
         region, (first, second) = self._region, self._edges.T[:2]
-        self._centre, self.scale = centre, scale.astype(self._dtype)
+        self._centre = centre
+        self.scale: Array = scale.astype(self._dtype)
         marks = region.lower - centre, region.upper - centre, -centre, 0 * centre
         with np.errstate(over="ignore"):
             self.bounds: Array = np.column_stack(marks).astype(self._dtype)
