@@ -43,7 +43,7 @@ def shape_of(rv: Any) -> tuple[int, ...]:
     [shape] = pm.pytensorf.constant_fold([rv.shape], raise_not_constant=False)
     if isinstance(shape, np.ndarray):
         return tuple(shape.tolist())
-    return tuple(pm.pytensorf.compile([], rv.shape, mode="FAST_COMPILE")().tolist())
+    return tuple(pm.pytensorf.compile([], shape, mode="FAST_COMPILE")().tolist())
 
 
 def flatten_steps(step: Any) -> list[Any]:

@@ -40,7 +40,7 @@ CASES = {
     "tv in an uneven box": (pmp.Box(np.linspace(-0.5, 0.2, N), 2), pmp.TotalVariation(1), (N,)),
     "tv decreasing": (pmp.Decreasing() & pmp.Box(-1, 0.3), pmp.TotalVariation(1), (N,)),
     "tv image": (pmp.Nonnegative(), pmp.TotalVariation(1), (6, 6)),
-    "tv on a simplex": (pmp.Simplex(8), pmp.TotalVariation(1), (6, 6)),
+    "tv on a simplex": (pmp.Simplex(8, axis=(0, 1)), pmp.TotalVariation(1), (6, 6)),
 }
 
 

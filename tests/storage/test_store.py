@@ -210,7 +210,10 @@ def test_a_full_disk_loses_nothing(whole, tmp_path, monkeypatch):
     assert_same_run(store(tmp_path), whole)
 
 
-def test_ctrl_c_returns_the_draws_so_far(whole, tmp_path):
+def test_ctrl_c_returns_the_draws_so_far(whole, tmp_path, request):
+    # A job that a shell starts in the background inherits a Ctrl-C that is ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Thread(
         target=lambda: (wait_for_progress(tmp_path), os.kill(os.getpid(), signal.SIGINT))
     ).start()
