@@ -16,7 +16,7 @@ CASES = {
         for name in ("Simplex()", "Convex()", "Ball(5)", "Halfspace(np.ones(10**6), -1)")
     },
     "step(pmp.Ball(5))": LIMIT,
-    "step(pmp.Simplex())": "Memory ran out for 'x' (1,000,000 unknowns)",
+    "step(pmp.Simplex(), 2 * 10**6)": "Memory ran out for 'x' (2,000,000 unknowns)",
     "pmp.project(np.ones(10**6), pmp.Ball(5))": LIMIT,
     DECLARE("shape=10**10"): LIMIT,
     DECLARE("shape=(7000, 7000)"): MEMORY,
@@ -41,10 +41,10 @@ import numpy as np, pymc as pm, scipy.sparse as sp
 import pymc_projected as pmp
 from pymc_projected.operators.rank import null_space
 
-def step(constraint):
+def step(constraint, n=10**6):
     with pm.Model():
-        x = pmp.ProjectedGaussian("x", constraint=constraint, shape=10**6)
-        pm.Normal("b", x, observed=np.zeros(10**6))
+        x = pmp.ProjectedGaussian("x", constraint=constraint, shape=n)
+        pm.Normal("b", x, observed=np.zeros(n))
         pmp.PolyhedralConeGibbs()
 
 null_space(pmp.difference(5, order=2))

@@ -206,7 +206,7 @@ class PipelinedSolver(Solver):
 
     def _update_spectrum(self, head: int) -> None:
         curvatures = self.models[head].curvatures
-        stiffness = np.mean(curvatures / self.problem.typical) if len(curvatures) else 1.0
+        stiffness = float(np.mean(curvatures / self.problem.typical)) if len(curvatures) else 1.0
         if hasattr(self, "spectrum"):
             drift = self.spectrum.drift(self.weights[head])
             # The models of a loss are alike from draw to draw, but not while the first settles.
