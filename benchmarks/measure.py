@@ -21,6 +21,7 @@ from benchmarks.accuracy import Solve, pull_of
 from benchmarks.cases import CASES
 from benchmarks.models import peak_memory, run
 from pymc_projected.sampler.randomness import normals
+from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.lanes.simd import LANES
 
 RELEASE = "838bb8b"
@@ -75,6 +76,11 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
     }
 
 
+def _tighten(step: Any) -> None:
+    """The fit keeps its tolerance, because the random numbers of counts depend on it."""
+    step.sampler.blocks[0].options = Options(tol=1e-4)
+
+
 def checked_by_itself(name: str, draws: int, checked: int) -> dict[str, Any]:
     """Time a run, and compare its first draws with the same chain at a hundredth of the tolerance.
 
@@ -85,7 +91,7 @@ def checked_by_itself(name: str, draws: int, checked: int) -> dict[str, Any]:
     x = idata.posterior["x"].values.reshape(draws, -1)
     result = {"seconds": seconds, "memory": memory, "stored": 3 * x.nbytes, "x": x[1], "solves": []}
     if checked:
-        loose, tight = (run(case, checked, tol=tol).idata for tol in (0.01, 1e-4))
+        loose, tight = (run(case, checked, adjust).idata for adjust in (None, _tighten))
         gaps = (loose.posterior["x"] - tight.posterior["x"]).values.reshape(checked, -1)
         result["errors"] = np.linalg.norm(gaps, axis=1) / np.sqrt(x.var(axis=0).sum())
         result["reported"] = loose.sample_stats["solver_error"].values[0]

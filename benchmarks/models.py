@@ -6,6 +6,7 @@
 import re
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,11 +66,13 @@ class Run(NamedTuple):
     steady: float
 
 
-def run(case: Case, draws: int, **options: Any) -> Run:
+def run(case: Case, draws: int, adjust: Callable[[Any], None] | None = None) -> Run:
     """All of ``pm.sample``, with as many tuning draws as kept ones."""
     with model_of(case):
         started, times = time.perf_counter(), []
-        step = pmp.PolyhedralConeGibbs(**options)
+        step = pmp.PolyhedralConeGibbs()
+        if adjust:
+            adjust(step)
         idata = pm.sample(
             draws,
             tune=draws,

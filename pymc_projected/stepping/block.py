@@ -19,7 +19,7 @@ class BlockChain:
     chain: Chain
 
     def __init__(self, model: pm.Model, numbers: BlockNumbers, options: Options) -> None:
-        self.numbers, self._options = numbers, options
+        self.numbers, self.options = numbers, options
         self.coding = Coding(model, numbers)
         self.starter = Starter(numbers, self.coding, options)
         self._spare: Solver | None = None
@@ -32,7 +32,7 @@ class BlockChain:
         if hasattr(self, "chain") and self.chain.solver and self.chain.solver.stateless:
             self._spare = self.chain.solver
         self.starter.rewind()
-        self.chain = Chain(self._options, *bookmark, self._spare)
+        self.chain = Chain(self.options, *bookmark, self._spare)
 
     def advance(self) -> Draw[float]:
         """Make the next draw."""

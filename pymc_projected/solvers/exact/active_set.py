@@ -207,13 +207,13 @@ def sequence_width(problem: Problem) -> int | None:
 
 
 def is_wide(problem: Problem) -> bool:
-    """Whether x is long simplices, with columns so short that Gram matrices would not pay."""
+    """Whether x is long simplices, whose Gram matrices would not fit or would not pay."""
     region, size = problem.region, problem.size
     if size <= _WIDE_FROM or region.sums is None or region.penalties or problem.curved:
         return False
     entries = sum(map(stored_entries, problem.matrices))
-    short = entries <= min(200 * size, MAX_SIZE**2)
-    return short and len(region.h) <= FEW_SUMS and bool((region.sums.groups >= 0).all())
+    cheap = entries <= (200 * size if size <= MAX_SIZE else MAX_SIZE**2)
+    return cheap and len(region.h) <= FEW_SUMS and bool((region.sums.groups >= 0).all())
 
 
 def is_separate(region: Region) -> bool:

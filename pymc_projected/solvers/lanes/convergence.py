@@ -43,10 +43,11 @@ class Momentum:
 
 
 class Audit:
-    """Corrects the error that `Momentum` models, by what further iterations have shown.
+    """Raises the error that `Momentum` models, by what further iterations have shown.
 
     The model can be too low by a factor of two, because sweeps in random order have no exact rate.
-    It can be far too high, because a draw's face may exclude the slowest modes.
+    It is far too high where faces exclude the slowest modes, but it is never lowered: a rare draw
+    frees such a mode, and a few audits do not see that.
     """
 
     def __init__(self) -> None:
@@ -63,9 +64,5 @@ class Audit:
         """Note the true over the modelled error, for some lanes."""
         if len(ratios):
             self._worst = [*self._worst[-5:], float(ratios.max())]
-            # Earn trust before relaxing: the first lanes all begin at one point.
-            self.factor = max(1.4 * max(self._worst), 1.0 if len(self._worst) < 3 else 0.4)
-            # Where faces keep the slow modes out altogether, go lower, with a far wider margin.
-            if len(self._worst) >= 3:
-                self.factor = min(self.factor, max(5 * max(self._worst[1:]), 0.03))
+            self.factor = max(1.4 * max(self._worst), 1.0)
         self._wait = 20 if len(self._worst) < 4 and len(ratios) else 120

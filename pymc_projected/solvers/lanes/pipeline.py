@@ -99,7 +99,7 @@ class PipelinedSolver(Solver):
 
     def forget(self) -> None:
         self._next: int | None = None
-        self._audit = Audit()
+        self._audit, self._last_age = Audit(), DEFAULT_MAX_ITER
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
         if schedule is not self._schedule:
@@ -128,6 +128,7 @@ class PipelinedSolver(Solver):
         self._weigh(schedule, index + self.width, self._states[lane - 1], fresh=True)
         self._refill(schedule, index + self.width)
         self.momentum.restart(lane)
+        self._last_age = solution.iterations
         self._errors[lane], self._moves[lane], self.ages[lane] = np.inf, np.inf, 0
         return solution
 
@@ -227,8 +228,9 @@ class PipelinedSolver(Solver):
         head = index % self.width
         self._update_spectrum(head)
         time_constant = self._rates()[head] ** -0.5
-        time_constant *= min(self._audit.factor / 0.4, 1) ** 0.5
-        count = max(round(0.7 * time_constant), 2)
+        # Draws whose faces exclude the slowest modes are done sooner than those would be.
+        longest = max(max(self._last_age, self.ages[head]) // 8, 30)
+        count = max(round(min(0.7 * time_constant, longest)), 2)
         if tol and self._errors[head] < np.inf:
             # Aim at the iteration in which the oldest lane should converge.
             needed = np.ceil(time_constant * np.log(self._errors[head] / tol) / 1.3)

@@ -10,9 +10,10 @@ from scipy.linalg import eigvalsh_tridiagonal
 from pymc_projected.checks import Array
 from pymc_projected.solvers.base import Problem
 
-_MAX_STEPS = 5000
+_MAX_STEPS = 8000
 _ROUGH_STEPS = 20
 _UNKNOWN = 1e-12
+_UNSEEN = 1e-8
 # The curvatures of other draws may give a lower least eigenvalue.
 _OTHER_DRAWS = 0.7
 
@@ -66,15 +67,16 @@ def extremes(
 ) -> tuple[float, float, int]:
     """The least and greatest eigenvalue of a positive semi-definite map, and the steps taken.
 
-    This is Lanczos' method by way of conjugate gradients. A random right-hand side has a share of
-    about ``size ** -0.5`` along every eigenvector, so once the residual is far below that, no
-    small eigenvalue can have been missed. ARPACK's stopping rule gives no such assurance. If that
-    point is not reached, the least eigenvalue is reported as tiny, unless the caller has settled
-    for what a number of ``steps`` can find.
+    This is Lanczos' method by way of conjugate gradients. A random right-hand side has a standard
+    normal share along each eigenvector. If a small eigenvalue has been missed, the square of its
+    share is at most the harmonic sum of the squared residuals. Below `_UNSEEN`, that has a chance
+    of 1 in 10,000; ARPACK's stopping rule gives no such assurance. If that point is not reached,
+    the least eigenvalue is reported as tiny, unless the caller has settled for what a number of
+    ``steps`` can find.
     """
     residual = np.random.default_rng(0).standard_normal(size)
     direction, square = residual.copy(), residual @ residual
-    diagonal, off_diagonal, carry = [], [], 0.0
+    diagonal, off_diagonal, carry, unseen = [], [], 0.0, square
     for _ in range(steps or _MAX_STEPS):
         image = product(direction)
         curvature = float(direction @ image / square)
@@ -84,12 +86,13 @@ def extremes(
         residual -= image / curvature
         ratio = float(residual @ residual / square)
         square *= ratio
-        if square < 1e-4:
+        unseen *= square / (square + unseen)
+        if unseen < _UNSEEN:
             break
         direction = residual + ratio * direction
         off_diagonal.append(np.sqrt(ratio) * curvature)
         carry = ratio * curvature
     count = len(diagonal)
     values = eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal[: count - 1]))
-    low = values[0] if steps or square < 1e-4 else min(values[0], _UNKNOWN * values[-1])
+    low = values[0] if steps or unseen < _UNSEEN else min(values[0], _UNKNOWN * values[-1])
     return max(low, 1e-16 * values[-1]), values[-1], count

@@ -19,6 +19,7 @@ from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.lanes import sweeps
 from pymc_projected.solvers.lanes.coordinate import CoordinateSolver
 from pymc_projected.solvers.lanes.panels import WIDTH, build_panels
+from pymc_projected.solvers.lanes.spectrum import extremes
 from pymc_projected.solvers.nearest import Batch
 from tests.models import hierarchical, run
 
@@ -103,6 +104,36 @@ def test_the_reported_error_is_honest(name, solver, max_iter):
     )
     assert (true <= 3 * reported).all()
     assert max_iter or true.max() <= 0.01
+
+
+@pytest.mark.parametrize("solver", PIPELINED)
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize(("overlap", "evidence"), [(0.1, -2), (0.03, -2), (0.01, 2)])
+def test_two_nearly_opposite_columns_are_solved_also_if_rarely_free(
+    solver, first, overlap, evidence
+):
+    B = sp.eye_array(98) + 0.3 * sp.eye_array(98, k=1)
+    pair = np.array([[1, -1], [overlap, overlap]]), [0, evidence]
+    bulk = B, B @ np.random.default_rng(0).normal(0, 3, 98).clip(0)
+    blocks, data = zip(*([pair, bulk] if first else [bulk, pair]), strict=True)
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", tau=1e-6, constraint=pmp.Nonnegative(), shape=100)
+        pm.Normal("b", pmp.forward(sp.block_diag(blocks), x), observed=np.concatenate(data))
+    found, exact = (run(model, 600, solver=name)["x"] for name in (solver, "active_set"))
+    assert np.linalg.norm(found - exact, axis=1).max() < 0.02 * spread(exact)
+
+
+def test_one_small_eigenvalue_is_found_in_any_direction():
+    bulk, missed = np.linspace(0.2, 2, 300), 0
+    for mode in np.random.default_rng(1).standard_normal((1000, 300)):
+        mirror = mode / np.linalg.norm(mode) - np.eye(1, 300)[0]
+
+        def reflect(v, mirror=mirror):
+            return v - 2 * mirror * (mirror @ v) / (mirror @ mirror)
+
+        low = extremes(lambda v: reflect(np.r_[1e-3, bulk[1:]] * reflect(v)), 300)[0]
+        missed += low > 2e-3
+    assert missed <= 1
 
 
 @pytest.mark.parametrize("solver", ["auto", *PIPELINED])
