@@ -2,7 +2,9 @@
 
 import argparse
 import sys
+import unicodedata
 from collections.abc import Sequence
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -37,16 +39,34 @@ def numeric_columns(
         sys.exit(str(error))
 
 
-def read_csv(path: Path, needed: Sequence[str], text: Sequence[str] = ()) -> pd.DataFrame:
-    """A plain CSV file, with a header and no gaps. All columns but ``text`` are numbers."""
+def _plain(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().strip(" .")
+
+
+def read_csv(
+    path: Path, needed: Sequence[str], text: Sequence[str] = (), others: bool = True
+) -> pd.DataFrame:
+    """A table with a header and no gaps. All columns but ``text`` are numbers."""
     try:
-        frame = pd.read_csv(path, encoding="utf-8-sig", skipinitialspace=True, index_col=False)
+        content = path.read_text("utf-8-sig")
+        separator = max(",;\t", key=content.lstrip().partition("\n")[0].count)
+        frame = pd.read_csv(
+            StringIO(content), sep=separator, skipinitialspace=True, index_col=False
+        )
     except (OSError, ValueError) as error:
         sys.exit(f"{path}: not a readable CSV file in UTF-8 ({str(error).strip()}).")
-    if absent := [name for name in needed if name not in frame]:
-        sys.exit(
-            f"{path}: no column {absent[0]!r}. It needs commas, and a header on its first line."
-        )
+    spelt = {_plain(name): name for name in needed}
+    frame = frame.rename(columns=lambda name: spelt.get(_plain(name), name.strip()))
+    for name in needed:
+        if list(frame).count(name) != 1:
+            sys.exit(f"{path}: its first line must be a header with one column {name!r}.")
+    filled = [n for n in frame if not n.startswith("Unnamed:") or frame[n].notna().any()]
+    frame = frame[filled if others else list(needed)].dropna(how="all").reset_index(drop=True)
+    for name in text:
+        frame[name], seen = frame[name].map(lambda cell: str(cell).strip(), "ignore"), {}
+        for label in frame[name].dropna().unique():
+            if (other := seen.setdefault(_plain(label), label)) != label:
+                sys.exit(f"{path}: {name!r} has both {other!a} and {label!a}. Spell them alike.")
     for name in frame.columns.difference(text):
         frame[name] = pd.to_numeric(frame[name], errors="coerce")
     gaps = frame.isna() | frame.isin([np.inf, -np.inf])

@@ -17,7 +17,7 @@ GRADES = {
 
 args = parser_for(__doc__, "a CSV file with the columns of ggplot2's diamonds").parse_args()
 text = ["cut", *GRADES]
-table = read_csv(args.file, [*text, "carat", "depth", "table", "price"], text)
+table = read_csv(args.file, [*text, "carat", "depth", "table", "price"], text, others=False)
 for name, grades in GRADES.items():
     if unknown := set(table[name]) - set(grades):
         sys.exit(f"{args.file}: the {name} {unknown.pop()!r} is none of {', '.join(grades)}.")
