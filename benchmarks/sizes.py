@@ -8,15 +8,15 @@ from benchmarks import cases
 from benchmarks.models import run
 
 SWEEPS: dict[str, tuple[Callable[[int], cases.Case], list[int]]] = {
-    "bounds, a blurred signal": (cases.signal, [130, 300, 301, 1300]),
-    "bounds, CT": (cases.ct, [12, 17, 18, 38]),
+    "bounds, a blurred signal": (cases.signal, [130, 200, 201, 1300]),
+    "bounds, CT": (cases.ct, [12, 14, 15, 38]),
     "increasing": (partial(cases.curve, kind="increasing"), [200, 2000]),
     "convex": (partial(cases.curve, kind="convex"), [200, 2000]),
     "increasing and concave": (partial(cases.curve, kind="growth"), [200, 2000]),
     "one simplex": (cases.mixture, [1000, 10_000]),
     "a simplex for each pixel": (cases.scene, [6, 7, 8, 19]),
     "total variation": (cases.total_variation, [6, 7, 19]),
-    "a monotone table": (lambda n: cases.sparse_cone(n, n), [10, 16, 17, 32]),
+    "a monotone table": (lambda n: cases.sparse_cone(n, n), [10, 15, 16, 32]),
     "a ball": (cases.in_ball, [100, 300, 301, 1000]),
 }
 

@@ -100,11 +100,11 @@ def _by_preference(problem: Problem) -> list[str]:
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
     # The limits are where `python -m benchmarks sizes` finds the methods to cost about the same.
     if region.is_box and not region.penalties:
-        small = size <= (300 if sparse else 400)
+        small = size <= (200 if sparse else 400)
     elif region.sums is not None and not region.penalties:
         small = size <= 250 or (len(region.h) <= FEW_SUMS and size <= MAX_SIZE) or is_wide(problem)
     else:
-        rows = 900 if not sparse else 120 if region.is_box else 500
+        rows = 900 if not sparse else 120 if region.is_box else 450
         small = (size <= 300 and len(region.rows.d) <= rows) or bool(sequence_width(problem))
         small = small or (not region.is_box and primal_coordinates(region) is not None)
     sweeps = sparse and CoordinateSolver.objection(problem) is None
