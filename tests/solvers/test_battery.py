@@ -137,6 +137,10 @@ def test_ties_are_exactly_equal(name, case):
     ("constraint", "penalty", "shape", "expected"),
     [
         (pmp.Nonnegative(), None, (100,), "active_set"),
+        (pmp.Nonnegative(), None, (200,), "active_set"),
+        (pmp.Nonnegative(), None, (201,), "coordinate"),
+        (pmp.Increasing(0) & pmp.Increasing(1), None, (15, 15), "active_set"),
+        (pmp.Increasing(0) & pmp.Increasing(1), None, (16, 16), "osqp"),
         (pmp.Nonnegative(), pmp.L1(1), (24, 24), "coordinate"),
         (pmp.Nonnegative(), pmp.TotalVariation(1), (24, 24), "fista"),
         (pmp.Nonnegative(), pmp.TotalVariation(1), (20_000,), "active_set"),
