@@ -10,7 +10,7 @@ import pytest
 import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors jit machine checks operators problems constraints densities solvers
+LAYERS = """errors law jit machine checks operators problems constraints densities solvers
 likelihoods sampler compat graphs declare results reading stepping projecting mode reports runs
 storage calibration"""
 PAGES = [

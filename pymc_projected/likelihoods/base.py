@@ -25,14 +25,15 @@ class At(NamedTuple):
 class Family(ABC):
     """One term. Its ``shape`` is a parameter beside the mean and the scale, such as ν.
 
-    ``number`` is the place of that shape among the unknown ones, and ``leverages`` are at a fit.
+    ``number`` is the place of that shape among the unknown ones. A draw adds the
+    ``pseudo_counts`` to count data.
     For counts, ``cushions`` are added to both a draw's data and its means.
     """
 
     data: Array
     shape: Any = None
     number: int | None = None
-    leverages: Array | None = None
+    pseudo_counts: Array | float = 0.0
     cushions: Any = 0.0
 
     distribution: ClassVar[str]

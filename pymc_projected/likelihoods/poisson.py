@@ -1,4 +1,4 @@
-"""Counts. A draw minimises ``Σ (μ - y log μ)``, with ``y ~ Gamma(count + leverage / 2)``."""
+"""Counts. A draw minimises ``Σ (μ - y log μ)``, with ``y ~ Gamma(count + pseudo-count)``."""
 
 from functools import cached_property
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.jit import kernel
+from pymc_projected.law import COUNTS
 from pymc_projected.likelihoods.base import At, Family
 from pymc_projected.solvers.losses import Quadratic
 
@@ -25,7 +26,8 @@ class Poisson(Family):
         """Fisher's weights, with a floor under the mean: an empty bin does not fix its mean."""
         mean = self.data if at is None else at.residuals
         lit = self.data @ mean / self.data.sum() if self.data.any() else 0
-        return 1 / np.maximum(mean, min(0.2 * lit, 0.5) if lit > 0 else 0.5)
+        floor = min(COUNTS.floor_share * lit or np.inf, COUNTS.highest_floor)
+        return 1 / np.maximum(mean, floor if floor > 0 else COUNTS.highest_floor)
 
     def working(self, at: At) -> Quadratic:
         curvatures = self.typical(at)
@@ -34,7 +36,7 @@ class Poisson(Family):
 
     @cached_property
     def _shapes(self) -> Array:
-        return self.data if self.leverages is None else self.data + self.leverages / 2
+        return self.data + self.pseudo_counts
 
     @cached_property
     def _cushions(self) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pymc_projected import law
 from pymc_projected.checks import Array, Indices, Mask
 from pymc_projected.likelihoods.base import Family
 from pymc_projected.operators.algebra import spans
@@ -93,6 +94,17 @@ class Posterior:
         heavy = {w.precision for family, w in terms if not family.of_counts}
         heavy -= {w.precision for w in self.weights if w.prior is not None}
         return [number for number in heavy if number is not None]
+
+    @property
+    def rules(self) -> list[law.Rule]:
+        """The rules that decide the law of this posterior's draws."""
+        applies = {
+            law.GIBBS: True,
+            law.EVIDENCE: self.needs_fit,
+            law.BALANCE: self.balance is not None,
+            law.COUNTS: any(family.of_counts for family in self.families),
+        }
+        return [rule for rule, is_used in applies.items() if is_used]
 
     def drawn_at(self, precisions: Any) -> Drawn:
         """The weights and the shapes."""

@@ -17,15 +17,13 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from pymc_projected.checks import Array
+from pymc_projected.law import GIBBS
 from pymc_projected.sampler import curved
 from pymc_projected.sampler.posterior import Evidence, Posterior
 from pymc_projected.sampler.randomness import Stream
 from pymc_projected.solvers.base import State, Stretch
 from pymc_projected.solvers.lanes.simd import LANES
 from pymc_projected.solvers.losses import Drawn, Loss
-
-# Gamma(0.001) draws underflow to 0, which is no precision.
-_SMALLEST = 1e-30
 
 
 class Gamma(NamedTuple):
@@ -39,7 +37,8 @@ class Gamma(NamedTuple):
         return self.alpha / self.beta
 
     def quantile(self, shape: float, rate: float, level: float) -> float:
-        return np.maximum(gammaincinv(self.alpha + shape, level), _SMALLEST) / (self.beta + rate)
+        standard = np.maximum(gammaincinv(self.alpha + shape, level), GIBBS.smallest_gamma)
+        return standard / (self.beta + rate)
 
 
 class Tally:

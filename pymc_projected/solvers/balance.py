@@ -1,7 +1,7 @@
 """The pull that balances a draw's empty regions against its data.
 
 With r the root of the Hessian's diagonal and e each component's emptiness, a balanced draw
-minimises the objective f plus ``a * (r e)ᵀx``. The strength a is the least value up to `STRONGEST`
+minimises the objective f plus ``a * (r e)ᵀx``. The strength a is the least value up to a limit
 at which the imbalance ``(e / r)ᵀ ∇f(x)`` is not positive. Emptiness is negative towards an upper
 bound, and each of the two sides has its own strength.
 
@@ -18,12 +18,8 @@ import scipy.sparse as sp
 from pymc_projected.checks import Array, Mask
 from pymc_projected.constraints.region import Region
 from pymc_projected.jit import REASSOCIATE, kernel
+from pymc_projected.law import BALANCE
 from pymc_projected.operators.algebra import Matrix, diagonal
-
-STRONGEST = 10.0
-# Weaker partial correlations than this make no neighbours, so rounding in a dense Q makes none.
-_NEIGHBOURLY = 0.02
-_UNSEEN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +33,8 @@ class Balance:
     means: tuple[sp.csr_array, sp.csr_array]
     is_prior: Mask
     """Which terms are priors."""
+    strongest: float = BALANCE.strongest_pull
+    """The limit of the strength."""
 
     @classmethod
     def of(cls, region: Region, members: Mask, matrices: list[Matrix], is_prior: Mask) -> "Balance":
@@ -46,7 +44,9 @@ class Balance:
         )
         Q = abs(sp.csr_array(L.T @ L))
         units = diagonal(np.where(Q.diagonal() > 0, Q.diagonal(), 1) ** -0.5)
-        near = ((units @ Q @ units + sp.eye_array(region.size)) >= _NEIGHBOURLY).astype(float)
+        near = (
+            (units @ Q @ units + sp.eye_array(region.size)) >= BALANCE.neighbour_correlation
+        ).astype(float)
         bounds, means = [], []
         for bound in (region.lower, region.upper):
             held = members & np.isfinite(bound) & (region.lower < region.upper)
@@ -70,13 +70,18 @@ class Balance:
         weights = weights[: len(diagonals)]
         data, prior = (weights * ~self.is_prior) @ diagonals, (weights * self.is_prior) @ diagonals
         roots, priors = np.sqrt(data + prior), np.sqrt(prior)
-        unit, result = np.sqrt(roots * np.maximum(priors, roots / 10)), np.zeros(len(x))
+        unit, result = (
+            np.sqrt(roots * np.maximum(priors, BALANCE.weakest_prior * roots)),
+            np.zeros(len(x)),
+        )
         for sign, bound, mean in zip((1, -1), self.bounds, self.means, strict=True):
             if mean.nnz:
                 depth = unit * (mean @ abs(x - bound))
-                result += sign * (np.diff(mean.indptr) > 0) * np.exp(-2 * depth)
+                result += (
+                    sign * (np.diff(mean.indptr) > 0) * np.exp(-BALANCE.emptiness_decay * depth)
+                )
         if self._members.any():
-            enough = _UNSEEN * np.minimum(prior, data[self._members].mean())
+            enough = BALANCE.unseen_share * np.minimum(prior, data[self._members].mean())
             faint = np.flatnonzero(data <= enough)
             result[faint] *= data[faint] / (enough[faint] + 1e-300)
         return result
@@ -98,9 +103,9 @@ class Imbalance(NamedTuple):
         weight = self.weight + 1e-300
         return weight / (1 + (weight / (self.moving + 1e-9 * weight) - 1) / stiffness)
 
-    def error(self, strengths: Array, slope: Array, stiffness: float) -> Array:
+    def error(self, strengths: Array, slope: Array, stiffness: float, strongest: float) -> Array:
         """How far each draw is from the balanced one, over the spread of the draws."""
-        room = np.where(self.value > 0, STRONGEST - strengths, strengths)
+        room = np.where(self.value > 0, strongest - strengths, strengths)
         work = abs(self.value) * np.minimum(abs(self.value) / slope, room)
         return 2 * np.sqrt(work.sum(axis=0) / (stiffness * np.maximum(self.free, 1)))
 

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.solvers.balance import STRONGEST, fill_tilts, imbalance
+from pymc_projected.solvers.balance import fill_tilts, imbalance
 from pymc_projected.solvers.base import EXACT, Inputs, Problem, Schedule, Solution, Solver, State
 from pymc_projected.solvers.losses import Loss
 
@@ -31,17 +31,18 @@ class SequentialSolver(Solver):
         weights = schedule.weights(index, previous) if loss is None else loss.drawn.weights
         inputs = Inputs(weights, schedule.targets, schedule.noise(index), _NO_TILT)
         self.problem.check_sizes(previous.x, weights, inputs.targets, inputs.noise)
-        emptiness = None
+        emptiness, strongest = None, 0.0
         if schedule.balance is not None:
             emptiness = schedule.balance.emptiness(previous.x, weights, self.problem.diagonals)
+            strongest = schedule.balance.strongest
         if loss is not None:
-            return self._newton(loss, inputs, emptiness, previous)
+            return self._newton(loss, inputs, emptiness, strongest, previous)
         if emptiness is None:
             return self.solve(inputs, previous)
-        return self._balance(self.problem, emptiness, inputs, previous)
+        return self._balance(self.problem, emptiness, strongest, inputs, previous)
 
     def _newton(
-        self, loss: Loss, inputs: Inputs, emptiness: Array | None, state: State
+        self, loss: Loss, inputs: Inputs, emptiness: Array | None, strongest: float, state: State
     ) -> Solution:
         """Solve one quadratic model after another, until the next would change too little."""
         problem, count, iterations = self.problem, len(self.problem.typical), 0
@@ -56,7 +57,7 @@ class SequentialSolver(Solver):
             if emptiness is None:
                 found = solver.solve(plain, state)
             else:
-                found = solver._balance(problem, emptiness, plain, state)
+                found = solver._balance(problem, emptiness, strongest, plain, state)
             images = [matrix @ found.state.x for matrix in problem.matrices[: problem.curved]]
             residuals = np.concatenate(images) - inputs.targets[:count]
             state = found.state._replace(residuals=residuals, drawn=loss.drawn)
@@ -73,7 +74,7 @@ class SequentialSolver(Solver):
         )
 
     def _balance(
-        self, problem: Problem, emptiness: Array, inputs: Inputs, previous: State
+        self, problem: Problem, emptiness: Array, strongest: float, inputs: Inputs, previous: State
     ) -> Solution:
         """Search one side at a time. The imbalance is piecewise linear, so secants are quick.
 
@@ -87,7 +88,8 @@ class SequentialSolver(Solver):
         bounds = np.column_stack([region.lower, region.upper])
         stiffness = stiffness_of(problem, inputs.weights, emptiness[:, 0], roots[:, 0])
         strengths = np.array([[(emptiness > 0).any()], [(emptiness < 0).any()]], float)
-        enough, search, side, iterations = (self.tol or EXACT) / 4, _Search(), 0, 0
+        strengths *= min(1, strongest)
+        enough, search, side, iterations = (self.tol or EXACT) / 4, _Search(strongest), 0, 0
         for _ in range(_MOST_SOLVES):
             fill_tilts(emptiness, roots, strengths, tilts)
             found = self.solve(tilted := inputs._replace(tilt=tilts[:, 0]), previous)
@@ -96,7 +98,9 @@ class SequentialSolver(Solver):
             now = imbalance(emptiness, roots, strengths, previous.x[:, None], bounds, forces)
             slopes = now.slope(stiffness)
             errors = [
-                now._replace(value=now.value * only).error(strengths, slopes, stiffness)[0]
+                now._replace(value=now.value * only).error(strengths, slopes, stiffness, strongest)[
+                    0
+                ]
                 for only in np.eye(2)[:, :, None]
             ]
             # With nothing at a bound the pull must be exactly 0, however little it moves x.
@@ -104,7 +108,7 @@ class SequentialSolver(Solver):
             if not found.error < np.inf or (max(errors) <= enough and not idle.any()):
                 break
             if errors[side] <= enough and not idle[side]:
-                side, search = 1 - side, _Search()
+                side, search = 1 - side, _Search(strongest)
             guess = search.next(strengths[side, 0], now.value[side, 0], slopes[side, 0])
             strengths[side] = 0 if idle[side] and not search.has_floor else guess
         return found._replace(iterations=iterations, error=found.error + sum(errors), pull=pull)
@@ -118,9 +122,10 @@ def stiffness_of(problem: Problem, weights: Array, emptiness: Array, roots: Arra
 
 
 class _Search:
-    """Secants for the root of a falling function on ``[0, STRONGEST]``, kept within a bracket."""
+    """Secants for the root of a falling function on ``[0, strongest]``, kept within a bracket."""
 
-    def __init__(self) -> None:
+    def __init__(self, strongest: float) -> None:
+        self._strongest = strongest
         self._low, self._high = -np.inf, np.inf
         self._last: tuple[float, float] | None = None
 
@@ -133,7 +138,7 @@ class _Search:
         if self._last is not None and strength != self._last[0]:
             slope = max((self._last[1] - value) / (strength - self._last[0]), 1e-3 * slope)
         self._last = strength, value
-        guess = min(max(strength + value / slope, 0.0), STRONGEST)
+        guess = min(max(strength + value / slope, 0.0), self._strongest)
         if self._low < guess < self._high:
             return guess
-        return (max(self._low, 0) + min(self._high, STRONGEST)) / 2
+        return (max(self._low, 0) + min(self._high, self._strongest)) / 2

@@ -9,12 +9,11 @@ from pymc_projected.checks import Array
 from pymc_projected.compat import Point
 from pymc_projected.errors import ModelError, PriorScaleWarning
 from pymc_projected.reading.numbers import BlockNumbers
-from pymc_projected.sampler.fitting import start
+from pymc_projected.sampler.fitting import counts, start
 from pymc_projected.sampler.fitting.evidence import (
     Fit,
     Fitter,
     evidence_of,
-    ready_for_counts,
     undetermined,
 )
 from pymc_projected.sampler.posterior import Posterior
@@ -72,18 +71,27 @@ class Starter:
         self, source: Posterior, precisions: list[float], x: Array, slack: float
     ) -> _Settled:
         posterior, last = source, self._last if slack > 1 else None
+        if last is not None and source.balance is not None:
+            assert last.posterior.balance is not None
+            balance = replace(source.balance, strongest=last.posterior.balance.strongest)
+            posterior = replace(posterior, balance=balance)
         if last is not None and last.source.problem is source.problem:
             pairs = zip(source.families, last.posterior.families, strict=True)
             families = tuple(replace(old, shape=new.shape) for new, old in pairs)
-            posterior = replace(source, problem=last.posterior.problem, families=families)
+            posterior = replace(posterior, problem=last.posterior.problem, families=families)
         elif source.families:
             last = None
         if last is not None and not precisions:
             return _Settled(source, posterior, last.fit)
         fit = self._fitter.settle(posterior, precisions, x, slack)
-        if last is None:
-            posterior = ready_for_counts(posterior, fit)
-        return _Settled(source, replace(posterior, evidence=evidence_of(posterior, fit)), fit)
+        posterior = replace(posterior, evidence=evidence_of(posterior, fit))
+        if last is None and any(family.of_counts for family in posterior.families):
+            posterior = counts.with_typical_curvatures(posterior, fit)
+            solver = self._fitter.solver(posterior.problem)
+            posterior = counts.with_pseudo_counts(posterior, solver, fit)
+            if posterior.balance is not None and slack == 1:
+                posterior = counts.with_limited_pull(posterior, solver, fit.state.x)
+        return _Settled(source, posterior, fit)
 
     def rewind(self) -> None:
         """Forget the fits of an earlier chain, so that a seed repeats its draws."""

@@ -159,6 +159,11 @@ class Store:
         )
         return header
 
+    def write_header(self, header: dict[str, Any]) -> None:
+        """Replace the run's settings."""
+        root = self.root()
+        self.consolidate(root | {"attributes": root["attributes"] | {_ATTRIBUTE: header}})
+
     def consolidate(self, root: dict[str, Any]) -> None:
         """Write the root, with a copy of the metadata of every group and array."""
         nodes, folders = {}, [self.path]

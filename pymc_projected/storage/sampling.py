@@ -20,7 +20,7 @@ from pymc_projected.runs.labels import data_groups, labelled
 from pymc_projected.runs.runner import Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar, require
 from pymc_projected.stepping.annotations import with_givens
-from pymc_projected.storage import checkpoint, damage
+from pymc_projected.storage import checkpoint, damage, history
 from pymc_projected.storage.disk import make_folder
 from pymc_projected.storage.fingerprint import fingerprint
 from pymc_projected.storage.folder import MOST_DRAWS, Store
@@ -119,13 +119,15 @@ def sample_to_store(
 
     make_folder(folder.run)
     with folder.lock("writer", seconds=2):
-        header = folder.header() or folder.create(
-            {**settings, "chunk_draws": _chunk_draws(runner, thin), "statistics": further}, groups
-        )
+        first_law = history.entry(runner, [0] * chains)
+        layout = {"chunk_draws": _chunk_draws(runner, thin), "statistics": further}
+        header = folder.header() or folder.create(settings | layout | {"laws": [first_law]}, groups)
         _check_same_run(folder, header, settings)
         folder = folder.named_by(header)
         damage.mend_layout(folder, groups, header["chunk_draws"])
         stored = _check_chains(folder, runner, header, stop, progressbar)
+        if min(stored) < draws:
+            history.note_any_change(folder, header, history.entry(runner, stored))
         folder.grow(max(draws, *stored))
         for chain, count in enumerate(stored):
             damage.clear_unreadable(folder, chain, count)

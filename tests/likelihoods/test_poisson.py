@@ -60,17 +60,16 @@ def test_each_solve_agrees_with_cvxpy(solver, constraint, background):
     A = np.vstack([BLUR, np.zeros(N)])
     b, matrix = np.r_[COUNTS, 0], aslinearoperator(A) if solver == "fista" else A
     draws = run(build(b, matrix, lambda: background, constraint=constraint), 40, solver=solver)
-    sampler = pmp.PolyhedralConeGibbs(
-        model=build(b, A, lambda: background, constraint=constraint)
-    ).sampler
-    leverages, noise = (
-        sampler.blocks[0].starter.posterior.families[0].leverages,
+    model = build(b, matrix, lambda: background, constraint=constraint)
+    sampler = pmp.PolyhedralConeGibbs(model=model, solver=solver).sampler
+    pseudo_counts, noise = (
+        sampler.blocks[0].starter.posterior.families[0].pseudo_counts,
         normals((0, 0), 141),
     )
     rows, spread = constraint._region((N,)).rows, np.sqrt(draws["x"].var(axis=0).sum())
     assert draws["converged"].all()
     for index in range(0, 40, 8):
-        y, x = noise.generator(index).standard_gamma(b + leverages / 2), cp.Variable(N)
+        y, x = noise.generator(index).standard_gamma(b + pseudo_counts), cp.Variable(N)
         mean, seen = A @ x + background, y > 1e-7
         cost = cp.sum(mean) - y[seen] @ cp.log(mean[seen])
         cost += cp.sum_squares(0.1 * x - noise(index)[121:]) / 2

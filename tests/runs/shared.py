@@ -62,3 +62,11 @@ def contents(path):
         for file in Path(path).rglob("*")
         if file.is_file() and file.suffix != ".lock"
     }
+
+
+def build_with_counts():
+    with pm.Model() as model:
+        increasing = pmp.Increasing() & pmp.Nonnegative()
+        x = pmp.ProjectedGaussian("x", sigma=4, constraint=increasing, shape=8)
+        pm.Poisson("b", x, observed=[0, 0, 1, 0, 0, 2, 1, 3])
+    return model

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_projected.checks import Array
+from pymc_projected.law import EVIDENCE
 from pymc_projected.sampler import curved
 from pymc_projected.sampler.fitting.leverage import Probes
 from pymc_projected.sampler.posterior import Evidence, Posterior
@@ -20,11 +21,8 @@ from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.losses import Loss, Quadratic
 
 _MOST_ROUNDS = 100
-_DARK = 0.03
 _FEWEST_LEFT = 5
 _LEVELS = 0.16, 0.5, 0.84
-# The last step is this share of a precision's own spread.
-_SETTLED = 0.03
 
 
 class Fit(NamedTuple):
@@ -72,37 +70,6 @@ def fit_once(posterior: Posterior, solver: Solver, precisions: list[float], x: A
         assert state.residuals is not None
         misfits[term] = probes.model.curvatures[part] @ state.residuals[part] ** 2
     return Fit(state._replace(misfits=misfits), precisions, np.maximum(counts, 0), found.error)
-
-
-def ready_for_counts(posterior: Posterior, fit: Fit) -> Posterior:
-    """Give counts their leverages and their typical curvatures, from a fit.
-
-    Leverages ignore the set, as Jeffreys' prior does. In a balanced draw, a bin that the fit leaves
-    dark has none, because no pull could take away the counts that it would gain. It gets a
-    cushion instead, so that its slope at a mean of 0 is 0 and does not ask for ever more pull.
-    """
-    if not any(family.of_counts for family in posterior.families):
-        return posterior
-    problem, drawn, residuals = (
-        posterior.problem,
-        posterior.drawn_at(fit.precisions),
-        fit.state.residuals,
-    )
-    assert residuals is not None
-    probes = Probes(posterior, drawn, curved.working(posterior, residuals, drawn))
-    rows = probes.unconstrained()[: len(residuals)]
-    dark = np.clip(1 - residuals / _DARK, 0, 1) * (posterior.balance is not None)
-    rows *= 1 - dark
-    terms = zip(curved.terms_at(posterior, residuals, drawn), problem.terms, strict=False)
-    families, typical = zip(
-        *(
-            (replace(f, leverages=rows[part], cushions=_DARK * dark[part]), f.typical(at))
-            for (f, at), (_, part) in terms
-        ),
-        strict=True,
-    )
-    problem = replace(problem, typical=np.concatenate(typical))
-    return replace(posterior, problem=problem, families=families)
 
 
 def evidence_of(posterior: Posterior, fit: Fit) -> Evidence:
@@ -161,7 +128,7 @@ class Fitter:
             # A face that flips back and forth would keep the full step from settling.
             gains = np.minimum(gains * np.where((middle - logs) * last < 0, 0.5, 1.2), 1)
             last, x = np.clip(gains * (middle - logs), -3, 3), fit.state.x
-            if (abs(last) <= slack * _SETTLED * (high - low) / 2).all():
+            if (abs(last) <= slack * EVIDENCE.last_step * (high - low) / 2).all():
                 break
             logs = logs + last
         return fit

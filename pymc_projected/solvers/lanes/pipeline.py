@@ -111,7 +111,8 @@ class PipelinedSolver(Solver):
             self._retarget(schedule.targets)
             self._reweigh(schedule, index, previous, fresh=True)
             self._errors[:], self.ages[:] = np.inf, 0
-            if self.pulls:
+            if self.pulls and schedule.balance:
+                self.pulls.balance = schedule.balance
                 for lane, weights in enumerate(self.weights):
                     self.pulls.load(lane, weights)
         self._schedule, self._next = schedule, index + 1

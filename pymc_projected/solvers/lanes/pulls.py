@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_projected.checks import Array, Indices
-from pymc_projected.solvers.balance import STRONGEST, Balance, fill_tilts, imbalance
+from pymc_projected.solvers.balance import Balance, fill_tilts, imbalance
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.sequential import stiffness_of
 
@@ -18,7 +18,7 @@ class Pulls:
     def __init__(
         self, balance: Balance, problem: Problem, tilts: Array, slots: Indices, scale: Array
     ) -> None:
-        self._balance, self._problem, self._slots, self._scale = balance, problem, slots, scale
+        self.balance, self._problem, self._slots, self._scale = balance, problem, slots, scale
         self.tilts, width = tilts, tilts.shape[1]
         self._emptiness, self._roots = np.zeros_like(tilts), np.ones_like(tilts)
         self.strengths, self._gains, self._ceilings = np.ones((3, 2, width))
@@ -31,7 +31,8 @@ class Pulls:
         if source is not None:
             self._sources[lane] = source
             self.strengths[:, lane] = np.median(self.strengths, axis=1)
-        emptiness = self._balance.emptiness(self._sources[lane], weights, self._problem.diagonals)
+        self.strengths[:, lane] = self.strengths[:, lane].clip(0, self.balance.strongest)
+        emptiness = self.balance.emptiness(self._sources[lane], weights, self._problem.diagonals)
         roots = np.sqrt(self._problem.curvatures(weights))
         if self._loads % 64 == 0:
             self._stiffness = stiffness_of(self._problem, weights, emptiness, roots)
@@ -50,7 +51,7 @@ class Pulls:
         """Judge the iterates, and take a damped Newton step on each strength."""
         now = imbalance(self._emptiness, self._roots, self.applied, x, bounds, forces)
         slope = now.slope(self._stiffness)
-        self.errors = now.error(self.applied, slope, self._stiffness)
+        self.errors = now.error(self.applied, slope, self._stiffness, self.balance.strongest)
         # A lane follows its pull only at this pace. Longer steps would resonate with its momentum.
         pace, agreement = np.sqrt(rates), now.value * self._values
         # Each overshoot lowers the ceiling for good, so that no oscillation can last.
@@ -59,5 +60,5 @@ class Pulls:
         self._gains, self._values = np.clip(self._gains, 0.2, self._ceilings), now.value
         step = np.clip(np.minimum(pace * self._gains, 1.5) * now.value / slope, -1, 1)
         idle = now.value == -self.applied * now.weight
-        self.strengths = np.where(idle, 0, np.clip(self.applied + step, 0, STRONGEST))
+        self.strengths = np.where(idle, 0, np.clip(self.applied + step, 0, self.balance.strongest))
         self.errors[(idle & (self.applied > 0)).any(axis=0)] = np.inf

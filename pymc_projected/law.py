@@ -1,0 +1,98 @@
+"""The versioned record of every rule of our own that decides the posterior, with its constants.
+
+The code reads its constants from here, and a store keeps a copy of the rules that its model uses.
+A change to a rule or to one of its constants must raise the rule's ``version`` and `VERSION`, so
+that a stored run that is extended can say at which draw its law changed.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import ClassVar
+
+VERSION = 2
+"""The version of the whole record. A store without a record has version 1."""
+
+Record = dict[str, dict[str, float]]
+"""The constants of each rule, by the rule's name."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One rule. Its fields are its constants."""
+
+    name: ClassVar[str]
+    version: int = 1
+
+
+@dataclass(frozen=True)
+class GibbsRule(Rule):
+    """The paper's Gamma steps, with the rank of L on the face of x."""
+
+    name = "gibbs"
+    smallest_gamma: float = 1e-30
+    """Draws of Gamma(0.001) underflow to 0, which is no precision, so they are raised to this."""
+
+
+@dataclass(frozen=True)
+class EvidenceRule(Rule):
+    """MacKay's evidence rule, which gives the precisions of balanced draws and of counts."""
+
+    name = "evidence"
+    last_step: float = 0.03
+    """The iteration ends when its step is below this share of each precision's own spread."""
+    probes: int = 15
+    """The perturbed solves that estimate leverages. With the fit itself they fill the lanes."""
+    probe_size: float = 0.25
+    """The size of a probe in standard deviations, which is small so that it keeps near the face."""
+
+
+@dataclass(frozen=True)
+class BalanceRule(Rule):
+    """The linear term that keeps empty regions from holding more than the data ask for."""
+
+    name = "balance"
+    strongest_pull: float = 10.0
+    """A pull of this many standard deviations empties a region, so a stronger one adds nothing."""
+    emptiness_decay: float = 2.0
+    """Emptiness falls by this many factors of e for each standard deviation from the bound."""
+    weakest_prior: float = 0.1
+    """In the unit of emptiness, the prior's sd counts as at most the posterior's over this."""
+    neighbour_correlation: float = 0.02
+    """Weaker partial correlations make no neighbours, so that rounding in a dense Q makes none."""
+    unseen_share: float = 0.01
+    """A component whose data have less than this share of the usual precision is not pulled."""
+
+
+@dataclass(frozen=True)
+class CountRule(Rule):
+    """The pseudo-counts of a draw. In version 1 their leverages ignored the set."""
+
+    name = "counts"
+    version: int = 2
+    jeffreys_share: float = 0.5
+    """Each bin gains this share of its leverage, which gives Jeffreys' posterior where A = I."""
+    floor_share: float = 0.2
+    """In Fisher's weights, a mean counts as at least this share of the mean where counts fell."""
+    highest_floor: float = 0.5
+    """That floor is at most the mean of an empty bin under Jeffreys' posterior."""
+    face_rounds: int = 8
+    """The face is found again at most this often. It usually settles in two or three rounds."""
+    face_tolerance: float = 0.05
+    """The face has settled when the sum of the leverages changes by less than this share."""
+    balanced_allowance: float = 0.3
+    """Balanced draws hold this many sd more counts than the data, so that upper limits exceed 0.
+
+    A bias of this size lowers the coverage of a 95% interval by one point.
+    """
+    total_tolerance: float = 0.1
+    """The limit of the pull is found to within this many sd of the total count."""
+
+
+GIBBS = GibbsRule()
+EVIDENCE = EvidenceRule()
+BALANCE = BalanceRule()
+COUNTS = CountRule()
+
+
+def record_of(rules: list[Rule]) -> Record:
+    """Return the constants of these rules in the form that a store keeps."""
+    return {rule.name: asdict(rule) for rule in rules}
