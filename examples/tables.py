@@ -6,6 +6,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
@@ -77,7 +78,7 @@ def read_table(
         One row for each column.
     """
     try:
-        above, body = _preamble_and_body(_split(_decode(Path(path))))
+        above, body = _preamble_and_body(_split(_decode(Path(path))), columns or wanted)
         used = [i for i in range(len(body[0].cells)) if any(row.cells[i] for row in body)]
         header, titles = _header_and_titles(above, len(body[0].cells), used, columns or wanted)
         names = [header.cells[i] for i in used] if header else [""] * len(used)
@@ -156,27 +157,32 @@ def _split(text: str) -> list[Row]:
             rows.append(Row(number, [cell.strip() for cell in cells], is_comment))
         return [row for row in rows if any(row.cells)]
 
-    def score(rows: list[Row]) -> int:
+    def lines_with_numbers(rows: list[Row]) -> set[int]:
         # "1, 2" is cut at its comma, and not into "1," and "2".
-        return sum(
-            sum(bool(_NUMBER.fullmatch(cell)) and cell[-1] != "," for cell in row.cells) > 1
+        return {
+            row.line
             for row in rows
-            if not row.is_comment
-        )
+            if not row.is_comment and sum(row.cells[i][-1] != "," for i in _numeric(row)) > 1
+        }
 
     candidates = [cut(separator) for separator in _SEPARATORS]
-    rows = max(candidates, key=score)
-    if not score(rows):
+    found = [lines_with_numbers(rows) for rows in candidates]
+    counted = set().union(*found)
+    if not counted:
         raise TableError("no line has two numbers, separated by a comma, semicolon, tab or space.")
-    return rows
+    # The numbers in a note above the header say nothing of the table's separator.
+    filled = [(n, line) for n, line in lines if line.strip() and not _COMMENT.match(line)]
+    opening = takewhile(lambda pair: pair[0] not in counted or _is_title(pair[1].strip()), filled)
+    header = max((n for n, _ in opening if n not in counted and n < max(counted)), default=0)
+    scores = [sum(line > header for line in numbers) for numbers in found]
+    return candidates[scores.index(max(scores))]
 
 
-def _preamble_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+def _preamble_and_body(rows: list[Row], sought: Sequence[str]) -> tuple[list[Row], list[Row]]:
     """The body starts at the first line that may be data, even if it cannot be read."""
     plain = [row for row in rows if not row.is_comment]
-    full = [row for row in plain if len(_numeric(row)) > 1]
-    width = mode(len(row.cells) for row in full)
-    typical = next(row for row in full if len(row.cells) == width)
+    typical = _typical_row(plain)
+    width = len(typical.cells)
     numeric = _numeric(typical)
 
     def is_data(row: Row) -> bool:
@@ -187,7 +193,8 @@ def _preamble_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
             return bool(_numeric(row)) or (spoilt and not is_title)
         return len(_numeric(row)) > 1 or not _is_title(" ".join(row.cells).strip())
 
-    first = next(row for row in plain if is_data(row))
+    start = _end_of_notes(rows, typical, sought)
+    first = next(row for row in plain if row.line >= start and is_data(row))
     body = [row for row in plain if row.line >= first.line]
     for row in body:
         if len(row.cells) != width:
@@ -196,6 +203,40 @@ def _preamble_and_body(rows: list[Row]) -> tuple[list[Row], list[Row]]:
                 "Correct it, or start it with # if it is not data."
             )
     return [row for row in rows if row.line < first.line], body
+
+
+def _typical_row(rows: list[Row]) -> Row:
+    """Return a row of the most common width, and one without words if there is any."""
+    full = [row for row in rows if len(_numeric(row)) > 1]
+    full = [row for row in full if not _is_title(" ".join(row.cells).strip())] or full
+    width = mode(len(row.cells) for row in full)
+    return max((row for row in full if len(row.cells) == width), key=lambda row: len(_numeric(row)))
+
+
+def _end_of_notes(rows: list[Row], typical: Row, sought: Sequence[str]) -> int:
+    """Return the line of a header that has only notes above it, or 0 if there is none.
+
+    A note may hold numbers, but it has words too, and it is not laid out like the data.
+    """
+    width = len(typical.cells)
+    numeric = _numeric(typical)
+    end = 0
+    may_be_data = False
+    for row in rows:
+        numbers = _numeric(row)
+        fits = numeric[-1] < len(row.cells) <= width
+        if fits and not numbers and all(_is_title(row.cells[i]) for i in numeric):
+            if all(any(_mentions(cell, name) for cell in row.cells) for name in sought):
+                return row.line
+            # Under other names, a header cannot be told from a spoilt row among the data.
+            if not may_be_data and not row.is_comment:
+                end = row.line
+        elif not row.is_comment:
+            if not _is_title(" ".join(row.cells).strip()) or set(numeric) <= set(numbers):
+                break
+            is_below_words = end > 0 and len(row.cells) == width and bool(numbers)
+            may_be_data |= is_below_words or numeric[0] in numbers
+    return end
 
 
 def _numeric(row: Row) -> list[int]:

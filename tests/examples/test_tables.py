@@ -165,3 +165,43 @@ def test_a_title_is_skipped_with_a_note(read, capsys, title):
 def test_prefixes_of_units_are_read(name, factor):
     assert tables["unit_factor"](name) == factor
     assert tables["unit_factor"]("omega (rad/s)") == pytest.approx(1 / (2 * np.pi))
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", ";", " "])
+@pytest.mark.parametrize("header", ["Freq|Zreal|Zimag", "Freq|Zreal|Zimag\nHz|ohm|ohm", "aa|bb|cc"])
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Cell A\nSwept from 1000 down to 0.5 Hz\n",
+        "Range|1000|0.5",
+        "Temperature|25|",
+        "Run 1 of 2\nRun 3 of 4\nRun 5 of 6",
+        "Sweep: 1000, 0.5, 12",
+    ],
+)
+def test_a_note_with_numbers_above_the_header_is_skipped(read, capsys, note, header, separator):
+    text = f"{note}\n{header}\n1000|10|-1\n500|11|-2\n".replace("|", separator)
+    assert read(text, SPECTRUM) == [[1000, 500], [10, 11], [-1, -2]]
+    assert "skipped the text on line 1" in capsys.readouterr().err
+
+
+def test_a_note_does_not_decide_the_separator(read):
+    text = "From 1000 to 0.5 Hz\n\tRe Z\tIm Z\tFrequency\n\t1\t2\t3\n"
+    assert read(text, SPECTRUM) == [[3], [1], [2]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "5,6\nage,length\n1,2\n",
+        "5,lost\nlost,lost\n1,2\n",
+        "dose,response\n5,lost\nlost,lost\n1,2\n",
+        "age,length\nlost,6\nlost,lost\n1,2\n",
+        "dose,response\nlost,6\nlost,lost\n1,2\n",
+        "age,length\nfrom 5 to 6\n1,2\n",
+        "Ada,5,6\nBo,lost,lost\nCy,1,2\n",
+    ],
+)
+def test_data_above_a_line_of_words_are_not_taken_for_a_note(read, text):
+    with pytest.raises(ValueError, match=r"line \d"):
+        read(text, columns=["2", "3"] if "Ada" in text else None)
