@@ -39,7 +39,8 @@ if __name__ == "__main__":
         x = pmp.ProjectedGaussian(
             "x", tau=delta, L=L, constraint=pmp.Nonnegative(), dims=("row", "column")
         )
-        pm.Normal("b", mu=pmp.forward(A, x), tau=lam, observed=pm.Data("sinogram", sinograms[0]))
+        mean = pmp.forward(A, x, copy=False)  # A is large, and does not change.
+        pm.Normal("b", mu=mean, tau=lam, observed=pm.Data("sinogram", sinograms[0]))
         idata = pmp.sample_batch({"sinogram": sinograms}, draws, tune=20, chains=1, random_seed=0)
 
     figure = plt.figure(figsize=(10, 3 * len(scans)), layout="constrained")

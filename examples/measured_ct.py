@@ -56,7 +56,8 @@ with pm.Model(coords={"row": range(size), "column": range(size)}):
         constraint=pmp.Nonnegative(),
         dims=("row", "column"),
     )
-    pm.Normal("b", mu=pmp.forward(A, x), tau=lam, observed=b)
+    mean = pmp.forward(A, x, copy=False)  # A is large, and does not change.
+    pm.Normal("b", mu=mean, tau=lam, observed=b)
     idata = pm.sample(
         draws,
         tune=20,

@@ -10,13 +10,14 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, as_matrix
 from pymc_projected.compat import DifferentiableOp
 from pymc_projected.constraints.labels import axes_of
 from pymc_projected.declare.coords import declared_layout
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import Matrix
-from pymc_projected.operators.foreign import as_operator, check_unchanged
+from pymc_projected.operators.foreign import as_operator
+from pymc_projected.operators.shared import checksum, shared_view
 from pymc_projected.sampler.prior import Prior
 
 TRUNCATION = (
@@ -54,15 +55,25 @@ def _vectorize(op: _RowOp, node: Apply, *inputs: Any) -> Apply:
 
 
 class Forward(_RowOp):
-    """The product with a fixed matrix or operator."""
+    """The product with a fixed matrix or operator, which may be ``shared`` with the user."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix, self.length = matrix, matrix.shape[0]
+    _checksum: list[int] | None = None
+
+    def __init__(self, matrix: Matrix, shared: bool = False) -> None:
+        self._matrix = matrix
+        self.length = matrix.shape[0]
+        if shared:
+            self._checksum = checksum(matrix)
 
     @property
     def matrix(self) -> Matrix:
-        """As it was given."""
-        check_unchanged(self._matrix)
+        """The matrix as it was given. This raises if the user has changed it since."""
+        if self._checksum is not None and self._checksum != checksum(self._matrix):
+            raise ModelError(
+                f"The matrix of shape {self._matrix.shape} was changed in place after it was given "
+                "to `forward` with copy=False. Build the model again, and leave out copy=False if "
+                "the matrix has to change."
+            )
         return self._matrix
 
     def _compute(self, *inputs: Array) -> Array:
@@ -72,7 +83,7 @@ class Forward(_RowOp):
         return [Forward(self.matrix.T)(cotangents[0])]
 
 
-def forward(A: Any, x: Any) -> pt.TensorVariable:
+def forward(A: Any, x: Any, copy: bool = True) -> pt.TensorVariable:
     """``A @ x`` in a model, for x flattened in C order.
 
     Parameters
@@ -80,10 +91,14 @@ def forward(A: Any, x: Any) -> pt.TensorVariable:
     A : array, sparse matrix, LinearOperator or model variable
         Any SciPy sparse format is accepted. An operator, from SciPy or PyLops, is checked against
         its adjoint, and its entries are formed only if there are few of them. Labelled columns
-        are aligned to the coords of x. A CSR matrix of more than ten million entries is not
-        copied, so do not change it in place while the model is in use.
+        are aligned to the coords of x.
     x : model variable
         It has one component for each column of A.
+    copy : bool
+        By default the model keeps its own copy of a matrix. ``False`` spares the copy of a large A,
+        which must then not change: a checksum turns a change into an error. That takes float64
+        entries, in a C-ordered array or in CSR format with sorted indices and no duplicates. Any
+        other matrix is converted, and so copied. An operator is never copied.
 
     Returns
     -------
@@ -96,6 +111,8 @@ def forward(A: Any, x: Any) -> pt.TensorVariable:
     >>> forward(sp.coo_array([[1.0, 2.0]]), [3.0, 4.0]).eval()
     array([11.])
     """
+    if not isinstance(copy, bool | np.bool_):
+        raise TypeError(f"`copy` must be True or False, got {copy!r}.")
     x = pt.as_tensor_variable(x)
     flat = x if x.ndim == 1 else x.ravel()
     if isinstance(A, Variable):
@@ -103,13 +120,17 @@ def forward(A: Any, x: Any) -> pt.TensorVariable:
         return pytensor.sparse.dot(A, flat) if sparse else pt.dot(A, flat)
     if axes_of(A):
         A = declared_layout(x).matrix(A, "A", 1)
-    matrix = as_operator(A, "A")
+    view = None if copy else shared_view(A)
+    if view is not None:
+        matrix = view
+    else:
+        matrix = as_operator(A, "A") if hasattr(A, "matvec") else as_matrix(A, "A")
     if None not in x.type.shape and np.prod(x.type.shape) != matrix.shape[1]:
         raise ValueError(
             f"`A` has shape {matrix.shape}, but `x` has shape {x.type.shape}. "
             "A needs one column for each component of x."
         )
-    return Forward(matrix)(flat)
+    return Forward(matrix, shared=view is not None)(flat)
 
 
 class NoGradient(DifferentiableOp):
