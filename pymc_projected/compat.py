@@ -4,11 +4,13 @@ import importlib
 import re
 import warnings
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_funcify
@@ -33,6 +35,17 @@ class ChainAwareStep(BlockedStep):
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self.set_rng(rng)
+
+
+def register_step(step: type[BlockedStep]) -> None:
+    """Let ``pm.sample`` choose this step.
+
+    PyMC 5 reads ``pm.STEP_METHODS``, which a package such as pymc-bart may have bound to a new
+    list. PyMC 6 reads the original list, and warns if it is reached through ``pm``.
+    """
+    for methods in (STEP_METHODS, vars(pm).get("STEP_METHODS", STEP_METHODS)):
+        if step not in methods:
+            methods.append(step)
 
 
 def shape_of(rv: Any) -> tuple[int, ...]:
@@ -85,6 +98,7 @@ def _run_in_python(op: Op, node: Any, **kwargs: Any) -> Any:
         return numba_funcify.dispatch(object)(op, node=node, **kwargs)
 
 
+@cache
 def refuse_jax() -> None:
     """Have JAX's compiler refuse these Ops by name. This imports JAX, which is slow."""
 

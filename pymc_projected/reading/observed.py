@@ -17,9 +17,23 @@ from pymc_projected.likelihoods.known import FAMILIES
 from pymc_projected.reading.counts import check_counts
 from pymc_projected.reading.likelihood import Likelihood
 
-FRACTIONAL = "fractional_datum"
-"""The tag of a variable of whole numbers, with one of its data that PyMC has truncated."""
+_FRACTIONAL = "fractional_datum"
+"""The tag of an observed constant, which holds one of the data that PyMC has truncated."""
 _LINKS = {"Exp", "Exp2", "Softplus"}
+
+
+def note_truncation(model: pm.Model, data: object) -> None:
+    """Record a fraction in the ``data`` of the model's newest observed variable, if it is discrete.
+
+    PyMC truncates such data in silence. The note goes on the constant that holds them, because
+    copies of the model share their constants, but may rebuild their random variables.
+    """
+    rv = model.observed_RVs[-1]
+    if "int" not in rv.dtype or isinstance(data, Variable):
+        return
+    values = np.ma.compressed(pm.pytensorf.convert_observed_data(data))
+    if values.dtype.kind == "f" and (fractions := values[values % 1 > 0]).size:
+        setattr(model.rvs_to_values[rv].tag, _FRACTIONAL, fractions[0].item())
 
 
 def node_of(rv: Variable) -> Apply:
@@ -89,7 +103,9 @@ def read_likelihood(
     if "missing" in parts and model.rvs_to_transforms.get(parts["missing"]) is not None:
         raise ModelError(f"The missing data of {name!r} have a transform. Remove it.")
     if family is not None and family.of_counts:
-        _check_rate(model, graph, name, mean, xs)
+        if observed:
+            _check_not_truncated(name, parts["data"])
+        _check_rate(graph, name, mean, xs)
     return Likelihood(
         name,
         AffineMap(graph, mean, xs, name),
@@ -101,11 +117,12 @@ def read_likelihood(
     )
 
 
-def _check_rate(
-    model: pm.Model, graph: Graph, name: str, mean: Variable, xs: frozenset[Variable]
-) -> None:
-    if (value := getattr(model[name].tag, FRACTIONAL, None)) is not None:
-        check_counts(name, np.array([value]))
+def _check_not_truncated(name: str, data: Variable) -> None:
+    if (fraction := getattr(data.tag, _FRACTIONAL, None)) is not None:
+        check_counts(name, np.array([fraction]))
+
+
+def _check_rate(graph: Graph, name: str, mean: Variable, xs: frozenset[Variable]) -> None:
     links = [var for var in graph.sources(mean) if var.owner and kinds(var.owner) & _LINKS]
     if used := graph.parents(*links) & xs:
         raise ModelError(

@@ -1,10 +1,12 @@
 """Which step draws which variable."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import pymc as pm
 from pymc.sampling import mcmc
+from pymc.step_methods.arraystep import PopulationArrayStepShared
+from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.basic import Variable
 
 from pymc_projected.compat import Point, flatten_steps
@@ -38,6 +40,7 @@ def arrange(
     yielded = set(reserved) | (taken - conjugate_variables(model) if taken and ours else set())
     if any([step._leave(yielded) for step in ours]):
         selected = mcmc.assign_step_methods(model, provided)[1]
+    _update_statistics(provided)
     if not (xs := selected.get(PolyhedralConeGibbs)):
         return selected
     unassigned = {model.values_to_rvs[var] for each in selected.values() for var in each}
@@ -58,6 +61,25 @@ def arrange(
 
     arranged = [(k, each) for k, each in (rest | {PolyhedralConeGibbs: drawn}).items() if each]
     return dict(sorted(arranged, key=lambda pair: min(map(order, pair[1]))))
+
+
+def _update_statistics(steps: Sequence[Any]) -> None:
+    """Have each ``CompoundStep`` list its steps' statistics again, as their shapes follow data."""
+    for step in steps:
+        if isinstance(step, CompoundStep):
+            _update_statistics(step.methods)
+            current = CompoundStep(step.methods)
+            step.stats_dtypes = current.stats_dtypes
+            step.stats_dtypes_shapes = current.stats_dtypes_shapes
+
+
+def unnest_for_population(steps: list[Any]) -> list[Any]:
+    """Dissolve the compound steps if there is a population sampler.
+
+    PyMC then copies only the outermost steps for each chain, and the chains would share the rest.
+    """
+    flat = flatten_steps(steps)
+    return flat if any(isinstance(step, PopulationArrayStepShared) for step in flat) else steps
 
 
 def steps_for(

@@ -3,16 +3,16 @@
 Each does something for which a step has no supported way. A step is not told which other steps
 there are, how many chains or workers, or where the draws go; it is not told when the run ends; and
 a warning in a worker never reaches the user. For a model without a `ProjectedGaussian` the wrappers
-only pass the call on. If PyMC changes a function, sampling goes on without that hook, and warns.
+only pass the call on.
 """
 
-import inspect
+import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,24 +21,22 @@ from pymc.sampling import mcmc
 from pytensor.link.jax.linker import JAXLinker
 
 from pymc_projected import machine
-from pymc_projected.compat import flatten_steps, merge_statistics, refuse_jax, set_group, to_groups
-from pymc_projected.declare.distribution import projected_variables
-from pymc_projected.reading.observed import FRACTIONAL
+from pymc_projected.compat import (
+    flatten_steps,
+    merge_statistics,
+    refuse_jax,
+    register_step,
+    set_group,
+    to_groups,
+)
+from pymc_projected.reading.observed import note_truncation
 from pymc_projected.results import warn_unconverged, with_bounds
-from pymc_projected.stepping.annotations import with_data_bounds, with_data_dims, with_givens
-from pymc_projected.stepping.assignment import arrange
+from pymc_projected.stepping.annotations import with_bound_copies, with_data_dims, with_givens
+from pymc_projected.stepping.assignment import arrange, unnest_for_population
 from pymc_projected.stepping.step import PolyhedralConeGibbs
+from pymc_projected.stepping.wrapping import Arguments, Hook, attach
 
-Arguments = dict[str, Any]
-
-
-class Hook(NamedTuple):
-    """``before`` may change a call's arguments; ``after`` sees them, and the call's result."""
-
-    name: str
-    duty: str
-    before: Callable[[Arguments], None] | None = None
-    after: Callable[[Arguments, Any], None] | None = None
+_log = logging.getLogger("pymc.projected")
 
 
 def _ours(step: Any) -> list[PolyhedralConeGibbs]:
@@ -47,6 +45,7 @@ def _ours(step: Any) -> list[PolyhedralConeGibbs]:
 
 def _arrange(call: Arguments) -> None:
     call["selected_steps"] = arrange(call["model"], call["steps"], call["selected_steps"])
+    call["steps"] = unnest_for_population(call["steps"])
     # A program may pass `target_accept` for variables that no longer need NUTS.
     if (
         "nuts" in (settings := call.get("step_kwargs") or {})
@@ -80,121 +79,144 @@ def _share_cores(call: Arguments) -> None:
         step.limit_workers(max(1, min(share, asked)))
 
 
+@contextmanager
+def _without_arviz_warnings() -> Iterator[None]:
+    """Silence ArviZ, whose R-hat is 0/0 for a component that is always at its bound."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="arviz")
+        yield
+
+
+@contextmanager
+def _keeping_draws(duty: str) -> Iterator[None]:
+    """Log an exception with its traceback, because raising it would discard a finished run."""
+    try:
+        yield
+    except Warning:
+        raise  # The user has asked for this warning to be an error.
+    except Exception:
+        _log.exception(
+            "pymc-projected failed while %s. The draws are returned, but summary and diagnose may "
+            "miss something. This is a bug in pymc-projected; please report it.",
+            duty,
+        )
+
+
 def _finish_run(call: Arguments, result: Any) -> None:
-    model, in_zarr = call["model"], hasattr(call["traces"], "straces")
+    in_zarr = hasattr(call["traces"], "straces")
     if in_zarr:
-        _finish_zarr(call["traces"], model)
-    if isinstance(result, pm.backends.base.MultiTrace):
-        if "converged" in result.stat_names:
-            flags = result.get_sampler_stats("converged")
-            warn_unconverged(flags.all(axis=1) if flags.ndim > 1 else flags)
-    elif not hasattr(result, "straces") and "posterior" in (groups := to_groups(result)):
-        set_group(result, "constant_data", constants := with_bounds(groups, model))
-        if "sample_stats" in groups:
-            statistics = with_data_bounds(groups["sample_stats"], constants, model)
-            set_group(result, "sample_stats", with_givens(with_data_dims(statistics, model), model))
-        if not in_zarr:
-            warn_unconverged(merge_statistics(groups["sample_stats"]).get("converged", True))
+        with _keeping_draws("writing the bounds to the trace"):
+            _store_bounds(call["traces"], call["model"])
+    if not isinstance(result, pm.backends.base.MultiTrace) and result is not call["traces"]:
+        with _keeping_draws("recording the bounds and labelling the statistics"):
+            # PyMC does not apply `idata_kwargs` to a ZarrTrace.
+            _annotate(result, call["model"], {} if in_zarr else call["idata_kwargs"])
+    with _keeping_draws("counting the unconverged solves"):
+        warn_unconverged(_stored_convergence(call["traces"]) if in_zarr else _convergence(result))
 
 
-def _finish_zarr(trace: Any, model: pm.Model) -> None:
-    """Write the bounds into a ``ZarrTrace``'s store, and warn of the draws that it has made."""
+def _annotate(result: Any, model: pm.Model, idata_kwargs: Arguments) -> None:
+    groups = to_groups(result)
+    coords = idata_kwargs.get("coords") or {}
+    dims = idata_kwargs.get("dims") or {}
+    for name in groups.keys() & {"sample_stats", "warmup_sample_stats"}:
+        groups[name] = with_data_dims(groups[name], model, coords, dims)
+        set_group(result, name, groups[name])
+    if "posterior" not in groups:
+        return
+    constants = with_bounds(groups, model)
+    set_group(result, "constant_data", constants)
+    if "sample_stats" in groups:
+        statistics = with_bound_copies(groups["sample_stats"], constants, model, coords, dims)
+        set_group(result, "sample_stats", with_givens(statistics, model))
+
+
+def _convergence(result: Any) -> np.ndarray:
+    """Return whether each draw of a result in memory converged."""
+    if not isinstance(result, pm.backends.base.MultiTrace):
+        statistics = merge_statistics(to_groups(result).get("sample_stats", xr.Dataset()))
+        return np.asarray(statistics.get("converged", True))
+    if "converged" not in result.stat_names:
+        return np.array(True)
+    flags = result.get_sampler_stats("converged")
+    return flags.all(axis=1) if flags.ndim > 1 else flags
+
+
+def _stored_groups(trace: Any) -> dict[str, xr.Dataset]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        groups = to_groups(trace.to_inferencedata())
-        stored = list(groups.get("constant_data", xr.Dataset()).variables)
-        bounds = with_bounds(groups, model).drop_vars(stored, errors="ignore")
+        return to_groups(trace.to_inferencedata())
+
+
+def _store_bounds(trace: Any, model: pm.Model) -> None:
+    """Write the bounds into a ``ZarrTrace``'s store."""
+    groups = _stored_groups(trace)
+    stored = list(groups.get("constant_data", xr.Dataset()).variables)
+    bounds = with_bounds(groups, model).drop_vars(stored, errors="ignore")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
         bounds.to_zarr(trace.root.store, group="constant_data", mode="a")
-    if "converged" in (stats := merge_statistics(groups["sample_stats"])):
-        made = trace._sampling_state["draw_idx"][:] - trace.tuning_steps
-        warn_unconverged(stats["converged"].values[np.arange(stats.sizes["draw"]) < made[:, None]])
+
+
+def _stored_convergence(trace: Any) -> np.ndarray:
+    """Return whether each draw converged, of those that a ``ZarrTrace`` has made."""
+    statistics = merge_statistics(_stored_groups(trace)["sample_stats"])
+    if "converged" not in statistics:
+        return np.array(True)
+    made = trace._sampling_state["draw_idx"][:] - trace.tuning_steps
+    return statistics["converged"].values[np.arange(statistics.sizes["draw"]) < made[:, None]]
+
+
+def _note_truncation(call: Arguments, result: Any) -> None:
+    note_truncation(call["self"], call["data"])
 
 
 HOOKS = (
-    Hook("instantiate_steppers", "keeping other steps off x and the precisions", _arrange),
-    Hook("init_traces", "checking that the draws fit in memory", _check_run),
-    Hook("_mp_sample", "sharing the cores among the workers", _share_cores),
     Hook(
+        mcmc,
+        "instantiate_steppers",
+        "keeping other steps off x and the precisions",
+        ("model", "steps", "selected_steps"),
+        before=_arrange,
+    ),
+    Hook(
+        mcmc,
+        "init_traces",
+        "checking that the draws fit in memory",
+        ("model", "step", "initial_point", "backend", "chains", "expected_length"),
+        before=_check_run,
+    ),
+    Hook(
+        mcmc,
+        "_mp_sample",
+        "sharing the cores among the workers",
+        ("step", "cores", "chains"),
+        before=_share_cores,
+    ),
+    Hook(
+        mcmc,
         "_sample_return",
         "recording the bounds and warning of unconverged solves",
+        ("model", "traces", "idata_kwargs"),
+        during=_without_arviz_warnings,
         after=_finish_run,
+    ),
+    Hook(
+        pm.Model,
+        "make_obs_var",
+        "refusing fractional counts",
+        ("self", "data"),
+        after=_note_truncation,
     ),
 )
 
 
-def _lost(hook: Hook, cause: str) -> str:
-    return (
-        f"PyMC {pm.__version__} has changed `{hook.name}` ({cause}), so sampling goes on without "
-        f"{hook.duty}. Check the result with diagnose, and upgrade pymc-projected."
-    )
-
-
-@contextmanager
-def _tolerant(hook: Hook) -> Iterator[None]:
-    try:
-        yield
-    except (AttributeError, KeyError, TypeError) as error:
-        warnings.warn(_lost(hook, repr(error)), RuntimeWarning, stacklevel=4)
-
-
-def wrap(hook: Hook, function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function``, with the hook around any call for a model that has a `ProjectedGaussian`."""
-    names = list(inspect.signature(function).parameters)
-
-    @wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        call = dict(zip(names, args, strict=False)) | kwargs
-        model = call.get("model") or pm.Model.get_context(error_if_none=False)
-        if model is None or not projected_variables(model):
-            return function(*args, **kwargs)
-        if hook.before is not None:
-            with _tolerant(hook):
-                hook.before(call)
-            args = tuple(call[n] for n in names[: len(args)])
-            kwargs = {name: call[name] for name in kwargs}
-        if hook.after is None:
-            return function(*args, **kwargs)
-        with warnings.catch_warnings():
-            # R-hat is 0/0 for a component that is always at its bound.
-            warnings.filterwarnings("ignore", category=RuntimeWarning, module="arviz")
-            result = function(*args, **kwargs)
-        with _tolerant(hook):
-            hook.after(call, result)
-        return result
-
-    return wrapper
-
-
-def attach(hook: Hook) -> None:
-    """Wrap one function, or have each new step warn that it is gone."""
-    if callable(function := getattr(mcmc, hook.name, None)):
-        setattr(mcmc, hook.name, wrap(hook, function))
-    else:
-        PolyhedralConeGibbs.lost_checks.append(_lost(hook, "it is gone"))
-
-
-def _noting_fractions(observe: Callable[..., Any]) -> Callable[..., Any]:
-    """PyMC truncates the data of a discrete variable in silence, and keeps no copy."""
-
-    @wraps(observe)
-    def wrapper(model: pm.Model, rv: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
-        result = observe(model, rv, data, *args, **kwargs)
-        if "int" in rv.dtype and isinstance(data, np.ndarray) and projected_variables(model.root):
-            values = np.ma.compressed(data)
-            if values.dtype.kind == "f" and (fractions := values[values % 1 > 0]).size:
-                setattr(result.tag, FRACTIONAL, fractions[0].item())
-        return result
-
-    return wrapper
-
-
 @cache
 def install() -> None:
-    """Attach the hooks, once."""
+    """Register the step and attach the hooks, once."""
+    register_step(PolyhedralConeGibbs)
     for hook in HOOKS:
         attach(hook)
-    if callable(observe := getattr(pm.Model, "make_obs_var", None)):
-        pm.Model.make_obs_var = _noting_fractions(observe)
     # Registering with JAX's compiler imports JAX, which is slow, so it waits until that is used.
     if callable(convert := getattr(JAXLinker, "fgraph_convert", None)):
 

@@ -2,12 +2,13 @@
 
 import os
 import warnings
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, StepMethodState
 from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
@@ -104,7 +105,10 @@ class PolyhedralConeGibbs(ChainAwareStep):
         # PyMC passes the last three to any step that it assigns.
         variables = vars if isinstance(vars, list | tuple | None) else [vars]
         options = Options(solver, tol, max_iter)
-        self.sampler = ModelSampler(pm.modelcontext(model), options, variables, initial_point)
+        model = pm.modelcontext(model)
+        self._new_sampler = partial(ModelSampler, model, options, variables, initial_point)
+        self.sampler = self._new_sampler()
+        self._left: set[Variable] = set()
         self.rng = pm.util.get_random_generator(rng)
         self._describe()
         self._parent, self._blas_threads, self._running = 0, 0, False
@@ -113,6 +117,22 @@ class PolyhedralConeGibbs(ChainAwareStep):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return super().__new__(cls, *args, **{**kwargs, "blocked": True})
+
+    def __copy__(self) -> Self:
+        """Return a step for the same model, with a chain of its own that is where this one is.
+
+        Beside a population sampler, PyMC advances one shallow copy for each chain. The sampler
+        is built again, because a deep copy would also duplicate the model and its matrices.
+        """
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin.rng = deepcopy(self.rng)
+        # The original has already given any warnings about the model.
+        with warnings.catch_warnings(action="ignore"):
+            twin.sampler = self._new_sampler()
+            twin._leave(self._left)
+        twin._bookmarks = deepcopy(self._bookmarks)
+        return twin
 
     def _describe(self) -> None:
         self.vars = self.sampler.value_vars
@@ -126,6 +146,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
         """Leave these variables to other steps, and return whether that changes `vars`."""
         before, self._running = self.vars, False
         self.sampler.leave(variables)
+        self._left = variables
         self._describe()
         return self.vars != before
 
@@ -174,6 +195,3 @@ class PolyhedralConeGibbs(ChainAwareStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
         return (lambda stats: {"face_dim": stats["face_dim"], "failing": not stats["converged"]},)
-
-
-STEP_METHODS.append(PolyhedralConeGibbs)

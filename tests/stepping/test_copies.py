@@ -12,7 +12,7 @@ import pytest
 from pymc.step_methods.compound import CompoundStep
 
 import pymc_projected as pmp
-from tests.models import small_problem
+from tests.models import sample, small_problem
 
 A, B, L = small_problem()
 
@@ -41,7 +41,9 @@ def test_a_model_unpickled_in_a_new_process_refuses_metropolis():
     assert b"Metropolis cannot move the ProjectedGaussian 'x'" in done.stderr
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda s: pickle.loads(cloudpickle.dumps(s))])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda s: pickle.loads(cloudpickle.dumps(s))]
+)
 def test_a_step_copied_in_mid_chain_continues_the_chain(clone):
     model = build()
     step = pmp.PolyhedralConeGibbs(model=model, rng=0)
@@ -73,3 +75,63 @@ def test_a_compound_state_repeats_the_draws(before):
     first, _ = run(step, point)
     step.sampling_state = state
     np.testing.assert_allclose(run(step, point)[0], first, atol=1e-10)
+
+
+def build_robust():
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=())
+        pm.Normal("other", x, 2 + pm.Uniform("c", -1, 1), observed=1.0)
+        pm.StudentT("b", nu=4, mu=x, sigma=pm.HalfNormal("s"), observed=[1.0, 2.0, 9.0])
+    return model
+
+
+def test_shallow_copies_have_their_own_chains():
+    model = build_robust()
+    step = pmp.PolyhedralConeGibbs(model=model)
+
+    def first_chain(count):
+        steps = [copy.copy(step) for _ in range(count)]
+        points = [model.initial_point() for _ in steps]
+        for seed, each in enumerate(steps):
+            each.set_rng(seed)
+            assert each.vars == step.vars
+        for _ in range(5):
+            points = [each.step(point)[0] for each, point in zip(steps, points, strict=True)]
+        return points[0]
+
+    assert first_chain(2) == first_chain(1)
+
+
+class PartialDEMetropolis(pm.DEMetropolis):
+    """PyMC's own takes differences of whole points, and so fails beside any other step."""
+
+    def link_population(self, population, chain_index):
+        super().link_population(population, chain_index)
+        self.whole_points = population
+
+    def astep(self, q0):
+        self.population = [{v.name: p[v.name] for v in self.vars} for p in self.whole_points]
+        return super().astep(q0)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_each_chain_of_a_population_draws_as_it_would_alone(nested, monkeypatch):
+    calls = []
+    advance = pmp.PolyhedralConeGibbs.step
+
+    def recorded(step, point):
+        seed = copy.deepcopy(step.rng)
+        result = advance(step, point)
+        calls.append((seed, dict(point), result[0]))
+        return result
+
+    with build_robust() as model, monkeypatch.context() as patch:
+        patch.setattr(pmp.PolyhedralConeGibbs, "step", recorded)
+        ours = pmp.PolyhedralConeGibbs()
+        steps = [CompoundStep([ours]) if nested else ours, PartialDEMetropolis([model["c"]])]
+        sample(draws=4, tune=0, chains=4, step=steps)
+    assert len(calls) == 16
+    for chain in range(4):
+        ours.set_rng(calls[chain][0])
+        for _, before, after in calls[chain::4]:
+            assert ours.step(before)[0] == pytest.approx(after)

@@ -1,18 +1,19 @@
 """Trace backends, compilers, threads and memory."""
 
 import os
+import subprocess
 import sys
+from importlib.util import find_spec
 from threading import Event
 
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from pymc.sampling import mcmc
 
 import pymc_projected as pmp
 from pymc_projected import compat, machine
-from pymc_projected.stepping import hooks, progress
+from pymc_projected.stepping import progress
 from pymc_projected.stepping.starter import Starter
 from tests.models import small_problem
 
@@ -65,12 +66,21 @@ def test_a_step_without_setup_chain_is_seeded():
     assert step.rng is rng and step.tune
 
 
-def test_jax_is_refused_by_name():
-    pytest.importorskip("jax")
-    with pm.Model(), pytest.raises(pmp.ModelError, match="JAX cannot compile"):
-        declare()
-        pm.Normal("c")
-        pm.sample(5, tune=5, chains=1, compile_kwargs={"mode": "JAX"}, **QUIET)
+@pytest.mark.skipif(find_spec("jax") is None, reason="needs JAX, which CI installs")
+def test_jax_is_refused_by_name_and_still_compiles_other_models():
+    # JAX runs in a process of its own, because its threads can deadlock later tests that fork.
+    script = """
+import numpy as np, pymc as pm, pymc_projected as pmp, pytest
+with pm.Model() as model:
+    c = pm.Normal("c")
+    assert model.compile_logp(mode="JAX")({"c": 0.0}) == pytest.approx(-np.log(2 * np.pi) / 2)
+    x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=2)
+    pm.Normal("b", pmp.forward(np.eye(2), x) + c**3, observed=[1.0, 2.0])
+    with pytest.raises(pmp.ModelError, match="JAX cannot compile"):
+        pm.sample(5, tune=5, chains=1, compile_kwargs={"mode": "JAX"})
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork and affinity")
@@ -128,24 +138,3 @@ def test_only_a_slow_set_up_shows_progress(monkeypatch):
         monkeypatch.setattr(Starter, "fit", lambda _: shown.wait(60) and [])
         pmp.PolyhedralConeGibbs()
     assert any("'x' (6 unknowns)" in line and "fitting" in line for line in lines)
-
-
-@pytest.mark.parametrize("hook", hooks.HOOKS, ids=lambda hook: hook.name)
-def test_sampling_outlasts_a_change_to_a_wrapped_function(hook, monkeypatch):
-    def renamed(call, *_):
-        return call["an argument that PyMC has renamed"]
-
-    changed = hook._replace(before=hook.before and renamed, after=hook.after and renamed)
-    monkeypatch.setattr(mcmc, hook.name, hooks.wrap(changed, getattr(mcmc, hook.name).__wrapped__))
-    with pm.Model(), pytest.warns(RuntimeWarning, match=f"{hook.name}.*without {hook.duty}"):
-        declare()
-        idata = pm.sample(5, tune=0, chains=2, cores=2, **QUIET)
-    assert idata.posterior["x"].shape == (2, 5, 6)
-
-
-def test_a_function_that_is_gone_is_named_when_a_step_is_made(monkeypatch):
-    monkeypatch.setattr(pmp.PolyhedralConeGibbs, "lost_checks", [])
-    hooks.attach(hooks.Hook("_no_such_function", "checking something"))
-    with pm.Model(), pytest.warns(RuntimeWarning, match="without checking something"):
-        declare()
-        pmp.PolyhedralConeGibbs()
