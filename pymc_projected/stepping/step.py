@@ -125,7 +125,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
         is built again, because a deep copy would also duplicate the model and its matrices.
         """
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__ = self.__dict__.copy()
         twin.rng = deepcopy(self.rng)
         # The original has already given any warnings about the model.
         with warnings.catch_warnings(action="ignore"):

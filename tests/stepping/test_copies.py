@@ -128,10 +128,12 @@ def test_each_chain_of_a_population_draws_as_it_would_alone(nested, monkeypatch)
     with build_robust() as model, monkeypatch.context() as patch:
         patch.setattr(pmp.PolyhedralConeGibbs, "step", recorded)
         ours = pmp.PolyhedralConeGibbs()
-        steps = [CompoundStep([ours]) if nested else ours, PartialDEMetropolis([model["c"]])]
+        population = PartialDEMetropolis([model["c"]], S=np.ones(1))
+        steps = [CompoundStep([ours]) if nested else ours, population]
         sample(draws=4, tune=0, chains=4, step=steps)
     assert len(calls) == 16
     for chain in range(4):
         ours.set_rng(calls[chain][0])
         for _, before, after in calls[chain::4]:
-            assert ours.step(before)[0] == pytest.approx(after)
+            for name, value in ours.step(before)[0].items():
+                np.testing.assert_allclose(value, after[name], atol=1e-10)
