@@ -7,6 +7,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
+from inspect import signature
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,7 +44,9 @@ def model_of(case: Case) -> pm.Model:
             shape=case.shape,
             **{"balanced": True} if case.balanced else {},
         )
-        mean = case.mean(x) if case.mean else pmp.forward(case.A, x)
+        # Earlier releases have no `copy`.
+        sharing = {"copy": False} if "copy" in signature(pmp.forward).parameters else {}
+        mean = case.mean(x) if case.mean else pmp.forward(case.A, x, **sharing)
         if case.intercept:
             mean += pm.Normal("intercept")
         if case.noise == "poisson":

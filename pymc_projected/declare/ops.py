@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from pymc_projected.checks import Array, as_matrix
+from pymc_projected.checks import Array
 from pymc_projected.compat import DifferentiableOp
 from pymc_projected.constraints.labels import axes_of
 from pymc_projected.declare.coords import declared_layout
@@ -121,10 +121,7 @@ def forward(A: Any, x: Any, copy: bool = True) -> pt.TensorVariable:
     if axes_of(A):
         A = declared_layout(x).matrix(A, "A", 1)
     view = None if copy else shared_view(A)
-    if view is not None:
-        matrix = view
-    else:
-        matrix = as_operator(A, "A") if hasattr(A, "matvec") else as_matrix(A, "A")
+    matrix = as_operator(A, "A") if view is None else view
     if None not in x.type.shape and np.prod(x.type.shape) != matrix.shape[1]:
         raise ValueError(
             f"`A` has shape {matrix.shape}, but `x` has shape {x.type.shape}. "

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from pymc_projected.checks import Array, as_matrix
@@ -12,8 +11,6 @@ from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import Matrix
 from pymc_projected.operators.blur import SeparableOperator
 from pymc_projected.operators.convolution import Convolution
-
-_MOST_COPIED = 10_000_000
 
 
 class FunctionOperator(LinearOperator):
@@ -56,39 +53,12 @@ class _Product:
             self.in_blocks = False
 
 
-def _borrowed(value: Any) -> sp.csr_array | None:
-    """A very large matrix on the user's own arrays, if a copy would only repeat them."""
-    if not sp.issparse(value) or value.format != "csr" or value.nnz <= _MOST_COPIED:
-        return None
-    if value.ndim != 2 or value.dtype != np.float64 or not value.has_canonical_format:
-        return None
-    if not np.isfinite(value.data.sum()):
-        return None
-    matrix = sp.csr_array(value)
-    matrix.checksum = _checksum(matrix)
-    return matrix
-
-
-def _checksum(matrix: sp.csr_array) -> list[int]:
-    arrays = matrix.data.view(np.uint64), matrix.indices, matrix.indptr
-    return [int(array.sum(dtype=array.dtype)) for array in arrays]
-
-
-def check_unchanged(matrix: Matrix) -> None:
-    """Refuse to go on with a matrix that was not copied, and has since been written to."""
-    if hasattr(matrix, "checksum") and matrix.checksum != _checksum(matrix):
-        raise ModelError(
-            f"The matrix of shape {matrix.shape} was changed in place after it was given to "
-            "`forward`, which does not copy so large a one. Pass A.copy(), or remake the model."
-        )
-
-
 def as_operator(value: Any, name: str) -> Matrix:
     """A checked matrix, or a checked operator from SciPy or PyLops."""
     if isinstance(value, SeparableOperator | Convolution):
         return value
     if not hasattr(value, "matvec"):
-        return as_matrix(value, name) if (shared := _borrowed(value)) is None else shared
+        return as_matrix(value, name)
     apply, adjoint = _Product(value, ""), _Product(value, "r")
     rng, (height, width) = np.random.default_rng(0), map(int, value.shape)
     u, v = rng.standard_normal((width, 3)), rng.standard_normal((height, 3))

@@ -109,6 +109,10 @@ class Draws:
 def recorded_bound(groups: Mapping[str, xr.Dataset], name: str, side: str) -> xr.DataArray | None:
     """A bound as PyMC copies it from the model, or else as sampling has stored it."""
     key, places = f"{name}_{side}_bound", ("constant_data", "sample_stats")
+    statistics = groups.get("sample_stats", xr.Dataset())
+    if key in statistics and f"{key}__" in groups.get("constant_data", ()):
+        # Predictive sampling has restored the model's labels, which `idata_kwargs` had replaced.
+        return statistics[key]
     options = (groups[g].get(k) for g in places if g in groups for k in (f"{key}__", key))
     return next((found for found in options if found is not None), None)
 

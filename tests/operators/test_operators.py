@@ -6,7 +6,6 @@ from scipy import ndimage
 from scipy.sparse.linalg import svds
 
 import pymc_projected as pmp
-from pymc_projected.operators import foreign
 from pymc_projected.operators.rank import null_space
 from pymc_projected.operators.structure import Structure
 from tests.models import sample
@@ -132,12 +131,11 @@ def test_bad_arguments_are_named(make, name):
         make()
 
 
-def test_a_very_large_matrix_is_shared_and_a_change_to_it_is_noticed(monkeypatch):
-    monkeypatch.setattr(foreign, "_MOST_COPIED", 10)
+def test_the_solver_shares_a_matrix_that_is_not_copied_and_a_change_to_it_is_noticed():
     A = pmp.parallel_beam(4, [0, 40, 90], 5)
     with pm.Model():
         x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=16)
-        mean = pmp.forward(A, x)
+        mean = pmp.forward(A, x, copy=False)
         pm.Normal("b", mean, observed=np.ones(15))
         step = pmp.PolyhedralConeGibbs()
         assert np.shares_memory(

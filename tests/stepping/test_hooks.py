@@ -154,7 +154,7 @@ def test_nested_compound_steps_follow_resized_data():
 @pytest.mark.parametrize("as_data", [False, True])
 def test_weights_and_bounds_are_labelled_by_idata_kwargs(declared, idata_kwargs, as_data):
     lower = np.array([0.0, 10.0, 20.0])
-    with pm.Model(coords={"row": range(3)}):
+    with pm.Model(coords={"row": range(3)}) as model:
         box = pmp.Box(pm.Data("lower", lower) if as_data else lower, 30)
         x = pmp.ProjectedGaussian("x", constraint=box, shape=3, dims=declared)
         pm.StudentT("b", nu=4, mu=x, observed=[-1.0, 2.0, 9.0], dims=declared)
@@ -169,4 +169,6 @@ def test_weights_and_bounds_are_labelled_by_idata_kwargs(declared, idata_kwargs,
         assert labels(group["x_lower_bound"]) == labels(idata.posterior["x"])
         assert_array_equal(group["x_lower_bound"], lower)
     share = (idata.posterior["x"].values == lower).mean(axis=(0, 1))
+    assert_array_equal(pmp.summary(idata, "x")["p_at_bound"], share)
+    pm.sample_posterior_predictive(idata, model, extend_inferencedata=True, progressbar=False)
     assert_array_equal(pmp.summary(idata, "x")["p_at_bound"], share)
