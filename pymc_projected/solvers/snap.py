@@ -69,15 +69,22 @@ def slack(rows: PackedRows, row: int, x: Array) -> tuple[float, float]:
 
 @kernel
 def noise_level(sizes: Array, curvatures: Array, coupled: bool) -> Array:
-    """The rounding in each component. Rows carry the largest to every component."""
-    noise, largest = np.zeros(len(sizes)), 0.0
+    """The rounding in each component. Rows carry the largest to every component.
+
+    They do not magnify it. Otherwise a heavily weighted point would make its light neighbours so
+    uncertain that real gaps between them were closed.
+    """
+    noise = np.zeros(len(sizes))
+    largest = 0.0
+    ceiling = 0.0
     for i in range(len(sizes)):
         if curvatures[i] > 0:
             largest = max(largest, sizes[i] / np.sqrt(curvatures[i]))
+            ceiling = max(ceiling, sizes[i] / curvatures[i])
     for i in range(len(sizes)):
         if curvatures[i] > 0:
             size = largest * np.sqrt(curvatures[i]) if coupled else sizes[i]
-            noise[i] = ROUNDING * size / curvatures[i]
+            noise[i] = ROUNDING * min(size / curvatures[i], ceiling)
     return noise
 
 
@@ -91,7 +98,8 @@ def _pin_and_tie(rows: PackedRows, x: Array, tight: Mask, noise: Array) -> None:
         if length == 1 or tie:
             i, j = indices[first], indices[first + length - 1]
             gap, terms = slack(rows, row, x)
-            if tight[row] or abs(gap) <= 1e-13 * terms + abs(data[first]) * max(noise[i], noise[j]):
+            rounding = ROUNDING / 10 * terms + abs(data[first]) * max(noise[i], noise[j])
+            if tight[row] or abs(gap) <= rounding:
                 if tie:
                     parent[find(parent, j)] = find(parent, i)
                 else:

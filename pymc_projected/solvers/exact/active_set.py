@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.cones import Orthant, as_bent, as_orthant
@@ -29,12 +28,12 @@ from pymc_projected.solvers.base import (
     State,
     Stretch,
 )
-from pymc_projected.solvers.exact import careful, sequence, stretch
+from pymc_projected.solvers.exact import ball, careful, sequence, stretch
 from pymc_projected.solvers.exact.bands import bands_of, bandwidth
 from pymc_projected.solvers.exact.dual import Dual
 from pymc_projected.solvers.exact.knots import Knotted
 from pymc_projected.solvers.exact.primal import Primal
-from pymc_projected.solvers.exact.terms import Terms, length_of, misfits
+from pymc_projected.solvers.exact.terms import Terms, misfits
 from pymc_projected.solvers.exact.working import Columns, Working
 from pymc_projected.solvers.sequential import SequentialSolver
 
@@ -150,7 +149,9 @@ class ActiveSetSolver(SequentialSolver):
         pivots, cut_short = outcome.pivots, self.max_iter and outcome.pivots >= self.max_iter
         if not outcome.error <= self._enough and not cut_short and self._fits_densely():
             self._careful = self._careful or careful.Careful(self._matrices(), self._flat)
-            other = x.copy() if self._flat.contains(x, snap.ROUNDING) else start.copy()
+            # A kernel that has diverged leaves an x so large that QR could not refine it away.
+            is_better = self._careful.objective(inputs, x) <= self._careful.objective(inputs, start)
+            other = (x if is_better and self._flat.contains(x, snap.ROUNDING) else start).copy()
             second = self._careful.solve(inputs, other, start, self._limit)
             pivots += second.pivots
             if not outcome.error <= second.error:
@@ -158,7 +159,7 @@ class ActiveSetSolver(SequentialSolver):
         return State(x, outcome.active, outcome.misfits), pivots, outcome.error
 
     def _solve_in_ball(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
-        """Find the pull towards the centre at which the polyhedral solution meets the sphere."""
+        """The sphere's multiplier is the weight of one more term, which pulls x to the centre."""
         part, sphere = self.problem.region.curves[0]
         assert isinstance(sphere, Sphere)
         place = len(self.problem.matrices)
@@ -169,31 +170,15 @@ class ActiveSetSolver(SequentialSolver):
             np.append(inputs.noise, 0 * sphere.center),
             inputs.tilt,
         )
-        tries: list[tuple[State, int, float]] = []
 
-        def excess(pull: float) -> float:
-            weights[place] = pull
-            tries.append(self._solve(padded, start))
-            # Nearly linear in the pull, as in a trust-region step.
-            return 1 - 1 / max(1 + sphere.excess(tries[-1][0].x[part]), 1e-300)
+        def solve_at(multiplier: float) -> tuple[State, int, float]:
+            weights[place] = multiplier
+            return self._solve(padded, start)
 
-        if excess(0) > 1e-14:
-            pull = (inputs.weights[:place] @ self.problem.diagonals)[part].mean()
-            while (outside := excess(pull) > 0) and len(tries) < 40:
-                pull *= 16
-            if not outside:
-                excess(brentq(excess, 0, pull, xtol=1e-300, rtol=1e-14, disp=False))
-        state, _, error = tries[-1]
-        x, missed = state.x.copy(), sphere.excess(state.x[part])
-        if weights[place] > 0 and missed > -1:
-            # Rounding in the solves can stop the search short of the sphere.
-            change = np.zeros(len(x))
-            change[part] = (sphere.center - x[part]) * missed / (1 + missed)
-            error += length_of(change, self.problem.curvatures(inputs.weights))
-            x += 0 if sphere.holds(x[part]) else change
+        curvatures = self.problem.curvatures(inputs.weights)
+        x, pivots, error = ball.solve(solve_at, sphere, part, curvatures)
         feasible = self.problem.region.contains(x)
-        state = self.problem.state(x, inputs.targets)
-        return state, sum(t[1] for t in tries), error if feasible else np.inf
+        return self.problem.state(x, inputs.targets), pivots, error if feasible else np.inf
 
 
 def sequence_width(problem: Problem) -> int | None:

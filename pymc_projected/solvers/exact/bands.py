@@ -9,6 +9,11 @@ from pymc_projected.operators.algebra import Matrix, is_explicit
 from pymc_projected.solvers.base import Problem
 
 _MOST_WORK = 10**9
+# A pivot below this fraction of its diagonal entry is mostly rounding. Steps with such a factor can
+# be far too short, which would pass for convergence.
+_LEAST_PIVOT = 1e-14
+FORCE_REFINEMENTS = 3
+"""Newton steps that take the rounding of x out of a gradient. Each gains two digits or more."""
 
 
 def bandwidth(problem: Problem) -> int | None:
@@ -47,8 +52,9 @@ def descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> N
 def solve_bands(K: Array, vector: Array) -> bool:
     """``vector = K⁻¹ @ vector`` by LDLᵀ, which overwrites K; False if that is singular."""
     count, width = len(vector), K.shape[1]
+    floors = _LEAST_PIVOT * K[:count, 0]
     for s in range(count):
-        if not K[s, 0] > 0:
+        if not K[s, 0] > abs(floors[s]):
             return False
         reach = min(width, count - s)
         for d in range(1, reach):
@@ -61,6 +67,20 @@ def solve_bands(K: Array, vector: Array) -> bool:
             vector[s] -= K[s, d] * vector[s + d]
         vector[s] /= K[s, 0]
     return True
+
+
+@kernel
+def distance_bound(H: Array, K: Array, residual: Array) -> float:
+    """``√(rᵀ H⁻¹ r)``, for the residual r of the KKT conditions with feasible multipliers.
+
+    By strong convexity this bounds the distance to the minimiser in the norm of H, whichever face
+    that is on. In that norm the Gaussian's standard deviation is 1 in every direction.
+    """
+    for i in range(len(H)):
+        for d in range(H.shape[1]):
+            K[i, d] = H[i, d]
+    step = residual.copy()
+    return np.sqrt(abs((step * residual).sum())) if solve_bands(K, step) else np.inf
 
 
 @kernel

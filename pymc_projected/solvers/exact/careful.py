@@ -9,7 +9,7 @@ from pymc_projected.operators.algebra import Matrix, spans, to_dense
 from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.exact import tableau as pivoting
 from pymc_projected.solvers.exact.terms import Outcome, length_of
-from pymc_projected.solvers.snap import pack, snap
+from pymc_projected.solvers.snap import noise_level, pack, snap
 
 MAX_ENTRIES = 40_000_000
 _ROUNDS = 4
@@ -22,6 +22,18 @@ class Careful:
         self._matrices, self._region, self._rows = matrices, region, pack(region)
         self._parts = spans(matrix.shape[0] for matrix in matrices)
         self._factors = [qr(to_dense(matrix), mode="economic") for matrix in matrices]
+
+    def objective(self, inputs: Inputs, x: Array) -> float:
+        """What the draw minimises. It is infinite or NaN if x is huge."""
+        weights, strengths = np.split(inputs.weights, [len(self._matrices)])
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = inputs.tilt @ x if len(inputs.tilt) else 0.0
+            for weight, matrix, part in zip(weights, self._matrices, self._parts, strict=True):
+                misfit = np.sqrt(weight) * (matrix @ x - inputs.targets[part]) - inputs.noise[part]
+                value += misfit @ misfit / 2
+            for strength, D in zip(strengths, self._region.penalties, strict=True):
+                value += strength * abs(D @ x).sum()
+        return float(value)
 
     def solve(self, inputs: Inputs, x: Array, previous: Array, limit: int) -> Outcome:
         """Move a feasible x to the minimiser. The ``previous`` draw tells of the spread."""
@@ -44,7 +56,8 @@ class Careful:
             if attempt and (not count or error < 1e-6):
                 break
         self._return_to_face(tableau.directions[free:], tableau.owner[free:], x)
-        noise = 1e-15 * np.sqrt((curvatures * x**2).max() / tableau.masses)
+        # QR rounds x itself and no gradient, which leaves a tenth of the other kernels' noise.
+        noise = noise_level(tableau.masses * abs(x), tableau.masses, True) / 10
         active, off = snap(self._rows, x, tableau.held, noise, curvatures)
         misfits = [
             ((matrix @ x - inputs.targets[part]) ** 2).sum()

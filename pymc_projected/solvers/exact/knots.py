@@ -14,7 +14,13 @@ from pymc_projected.constraints.cones import Bent
 from pymc_projected.constraints.region import ACTIVE_RTOL
 from pymc_projected.jit import kernel
 from pymc_projected.solvers.base import Inputs
-from pymc_projected.solvers.exact.bands import descent_at, solve_bands, step_from
+from pymc_projected.solvers.exact.bands import (
+    FORCE_REFINEMENTS,
+    descent_at,
+    distance_bound,
+    solve_bands,
+    step_from,
+)
 from pymc_projected.solvers.exact.terms import (
     ROUNDS,
     Outcome,
@@ -27,6 +33,11 @@ from pymc_projected.solvers.exact.terms import (
     move,
 )
 from pymc_projected.solvers.snap import ROUNDING, PackedRows, noise_level, slack, snap
+
+# A face whose `distance_bound` is below this is not worth another pivot.
+_CLOSE_ENOUGH = 1e-5
+# After this many rounds without a move, what is left to gain is below the rounding of x.
+_MOST_IDLE_ROUNDS = 4
 
 
 class Knotted(NamedTuple):
@@ -143,6 +154,20 @@ def _settle_pins(line: Line, rules: Rules) -> None:
 
 
 @kernel
+def _solve_unpinned(K: Array, step: Array, pins: Indices) -> bool:
+    """`solve_bands` with the pinned knots held still."""
+    for k in range(len(pins)):
+        if pins[k]:
+            for d in range(K.shape[1]):
+                K[k, d] = 0
+                if d <= k:
+                    K[k - d, d] = 0
+            K[k, 0] = 1
+            step[k] = 0
+    return solve_bands(K, step)
+
+
+@kernel
 def _descend(line: Line, H: Array, first: Array, rules: Rules, ends: Mask) -> int:
     """Move to the minimiser on a face within this one; return the steps, or -1 if singular.
 
@@ -155,14 +180,7 @@ def _descend(line: Line, H: Array, first: Array, rules: Rules, ends: Mask) -> in
         left, share = _hats(grid, knots)
         descent_at(H, origin, first, x, force)
         K, step, values = _coarsen(left, share, H), _restrict(left, share, force), x[knots]
-        for k in range(len(knots)):
-            if line.pins[knots[k]]:
-                for d in range(K.shape[1]):
-                    K[k, d] = 0
-                    if d <= k:
-                        K[k - d, d] = 0
-                K[k, 0], step[k] = 1, 0
-        if not solve_bands(K, step):
+        if not _solve_unpinned(K, step, line.pins[knots]):
             return -1
         length, blocker, side = 1.0, -1, 0
         for k in range(len(knots)):
@@ -242,6 +260,54 @@ def _release(line: Line, gains: Array, slop: Array, rules: Rules, only_one: bool
 
 
 @kernel
+def _is_sure(line: Line, gains: Array, slop: Array) -> bool:
+    """Whether every held row's multiplier has the right sign by more than its rounding."""
+    for i in range(len(gains)):
+        if (line.pins[i] or not line.knots[i]) and not gains[i] <= -slop[i] / 10:
+            return False
+    return True
+
+
+@kernel
+def _refine_force(line: Line, H: Array, force: Array) -> None:
+    """Replace the force by that at the face's exact minimiser, which no float x need reach.
+
+    At a heavily weighted point, the last digit of x makes a force that swamps all the multipliers.
+    These Newton steps are never added to x, so they are not rounded to its digits.
+    """
+    knots = np.nonzero(line.knots)[0]
+    left, share = _hats(line.grid, knots)
+    K = _coarsen(left, share, H)
+    change = np.empty(len(force))
+    for _ in range(FORCE_REFINEMENTS):
+        step = _restrict(left, share, force)
+        if _solve_unpinned(K.copy(), step, line.pins[knots]):
+            _interpolate(left, share, step, change)
+            descent_at(H, np.zeros(len(force)), force, change, force)
+
+
+@kernel
+def _residual(line: Line, force: Array, gains: Array) -> Array:
+    """The part of the force that multipliers of the right sign do not balance."""
+    grid = line.grid
+    knots = np.nonzero(line.knots)[0]
+    left, share = _hats(grid, knots)
+    hats = _restrict(left, share, force)
+    residual = np.zeros(len(grid))
+    for i in range(len(grid)):
+        if line.knots[i]:
+            if gains[i] > 0 or not line.pins[i]:
+                residual[i] += hats[left[i]]
+        elif gains[i] > 0:
+            for neighbour in (i - 1, i + 1):
+                if 0 <= neighbour < len(grid):
+                    part = gains[i] / abs(grid[neighbour] - grid[i])
+                    residual[neighbour] += part
+                    residual[i] -= part
+    return residual
+
+
+@kernel
 def _face_of(fixed: Knotted, x: Array, rules: Rules) -> Line:
     size, bent = len(x), fixed.bent
     line = Line(bent.grid, bent.sign * x, np.ones(size, np.bool_), np.zeros(size, np.int64))
@@ -288,6 +354,8 @@ def solve(fixed: Knotted, inputs: Inputs, x: Array, limit: int) -> Outcome:
     line = _face_of(fixed, x, rules)
     force, gains, slop = np.empty(size), np.empty(size), np.empty(size)
     pivots, error = 0, np.inf
+    sure = False
+    distance = np.inf
     for attempt in range(ROUNDS):
         (first, sizes), origin = descent(terms, inputs, x), line.values.copy()
         first *= sign
@@ -302,19 +370,33 @@ def solve(fixed: Knotted, inputs: Inputs, x: Array, limit: int) -> Outcome:
             _gains(line, ROUNDING * sizes, rules.slope, slop, False)
             # Rows that are freed together can block each other, and one alone cannot.
             stalls = stalls + 1 if move(before, line.values - before, curvatures)[1] else 0
-            if stalls > size or not _release(line, gains, slop, rules, stalls > 2):
+            if stalls > size:
                 break
+            if _release(line, gains, slop, rules, stalls > 2):
+                continue
+            sure = _is_sure(line, gains, slop)
+            if sure:
+                break
+            _refine_force(line, H, force)
+            _gains(line, force, rules.slope, gains, True)
+            distance = distance_bound(H, fixed.factor, _residual(line, force, gains))
+            if distance <= _CLOSE_ENOUGH or stalls > _MOST_IDLE_ROUNDS:
+                break
+            _gains(line, ROUNDING * np.abs(force), rules.slope, slop, False)
+            if not _release(line, gains, slop, rules, stalls > 2):
+                break
+            descent_at(H, origin, first, line.values, force)
         error, settled = move(x, sign * line.values - x, curvatures)
         if pivots >= limit or (settled and attempt):
             break
-    tight, sure = np.zeros(len(rows.d), np.bool_), True
+    tight = np.zeros(len(rows.d), np.bool_)
     for i in range(size):
         x[i] = sign * line.values[i]
-        sure &= (line.knots[i] and not line.pins[i]) or gains[i] <= -slop[i] / 10
         if not line.knots[i]:
             tight[rows.bound_rows + fixed.bent.rows[i]] = True
     if not sure:
-        error += length_of(step_from(H, fixed.factor, ROUNDING * sizes), curvatures)
+        # The distance is for the gradient as it was rounded, so the rounding's effect is added.
+        error += distance + length_of(step_from(H, fixed.factor, ROUNDING * sizes), curvatures)
     active, off = snap(rows, x, tight, noise_level(sizes, curvatures, True), curvatures)
     error = error + off if pivots < limit and stalls <= size else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)

@@ -15,7 +15,13 @@ from pymc_projected.constraints.region import Region
 from pymc_projected.jit import kernel
 from pymc_projected.operators.rank import ties
 from pymc_projected.solvers.base import Inputs
-from pymc_projected.solvers.exact.bands import descent_at, solve_bands, step_from
+from pymc_projected.solvers.exact.bands import (
+    FORCE_REFINEMENTS,
+    descent_at,
+    distance_bound,
+    solve_bands,
+    step_from,
+)
 from pymc_projected.solvers.exact.terms import (
     ROUNDS,
     Outcome,
@@ -29,6 +35,8 @@ from pymc_projected.solvers.exact.terms import descent as descent_of
 from pymc_projected.solvers.snap import PackedRows, noise_level, snap
 
 _BOLD_ROUNDS = 10
+# Every later round descends, so this many that do not are a cycle that rounding has caused.
+_MOST_IDLE_ROUNDS = 4
 
 
 class Banded(NamedTuple):
@@ -164,14 +172,16 @@ def _release(
     """Put a proximal step in z and its face in ``signs``; return whether that leaves x's face."""
     low, high, lower, upper = limits
     far = 0.0  # from a feasible x no multiplier can be larger, so it stands in for infinity
+    # The step sums masses times values, where an offset in x would drown the light points.
+    offset = x[len(x) // 2]
     for i in range(len(x)):
         far += abs(descent[i])
-        z[i] = x[i] + steps[i] * descent[i]
+        z[i] = (x[i] - offset) + steps[i] * descent[i]
     far = 2 * far + min(abs(low), abs(high))
     proximal(z, steps, max(low, -far), min(high, far))
     changed = moved = False
     for i in range(len(x)):
-        z[i] = min(max(z[i], lower), upper)
+        z[i] = min(max(z[i] + offset, lower), upper)
         moved |= abs(z[i] - x[i]) > noise[i]
         changed |= (z[i] == lower or z[i] == upper) != (x[i] == lower or x[i] == upper)
         if i:
@@ -211,24 +221,82 @@ def _is_sure(x: Array, descent: Array, slop: Array, limits: Limits) -> bool:
 
 
 @kernel
+def _residual(x: Array, descent: Array, limits: Limits) -> Array:
+    """The part of the descent that multipliers within their limits do not balance.
+
+    Each edge's multiplier can lie from ``least`` to ``most``, given the points before it.
+    """
+    residual = np.zeros(len(x))
+    least = most = 0.0
+    for i in range(len(x)):
+        least = -np.inf if x[i] == limits.upper else least + descent[i]
+        most = np.inf if x[i] == limits.lower else most + descent[i]
+        if i == len(x) - 1:
+            low = high = 0.0
+        else:
+            low = limits.high if x[i] > x[i + 1] else limits.low
+            high = limits.low if x[i] < x[i + 1] else limits.high
+        residual[i] = max(least - high, 0.0) + min(most - low, 0.0)
+        least = min(max(least, low), high)
+        most = min(max(most, low), high)
+    return residual
+
+
+@kernel
+def _refine_descent(H: Array, K: Array, descent: Array, x: Array, limits: Limits) -> None:
+    """Replace the descent by that at the face's exact minimiser, which no float x need reach.
+
+    At a heavily weighted point, the last digit of x makes a force that swamps all the multipliers.
+    These Newton steps are never added to x, so they are not rounded to its digits.
+    """
+    signs = np.sign(x[:-1] - x[1:]).astype(np.int64)
+    step = np.empty(len(x))
+    for _ in range(FORCE_REFINEMENTS):
+        if _newton(H, K, descent, x, signs, limits, step):
+            descent_at(H, np.zeros(len(x)), descent, step, descent)
+
+
+@kernel
+def _cost(x: Array, origin: Array, first: Array, descent: Array, strength: float) -> float:
+    """The objective at x less that at the origin, from the descents at the two."""
+    cost = 0.0
+    for i in range(len(x)):
+        cost -= (first[i] + descent[i]) * (x[i] - origin[i]) / 2
+        if i:
+            cost += strength * (abs(x[i] - x[i - 1]) - abs(origin[i] - origin[i - 1]))
+    return cost
+
+
+@kernel
 def solve(fixed: Banded, inputs: Inputs, x: Array, limit: int) -> Outcome:
     """Move x to the minimiser, in at most ``limit`` Newton steps."""
     terms, rows, size = fixed.terms, fixed.rows, len(x)
     H = hessian(terms, inputs.weights, fixed.hessian)
     strength = inputs.weights[-1] if len(inputs.weights) > len(terms.grams) else 0.0
     limits = Limits(fixed.low - strength, fixed.high + strength, rows.lower[0], rows.upper[0])
-    curvatures, steps = H[:, 0].copy(), H[:, 0].copy()
+    curvatures = H[:, 0].copy()
+    masses = H[:, 0].copy()
     for d in range(1, H.shape[1]):
         for i in range(size - d):
-            steps[i], steps[i + d] = steps[i] + abs(H[i, d]), steps[i + d] + abs(H[i, d])
-    steps, signs = 1 / steps, np.zeros(size - 1, np.int64)
+            masses[i] += abs(H[i, d])
+            masses[i + d] += abs(H[i, d])
+    steps = 1 / masses
+    signs = np.zeros(size - 1, np.int64)
     descent, step, z = np.empty(size), np.empty(size), np.empty(size)
     pivots, error = 0, np.inf
     for attempt in range(ROUNDS):
         (first, sizes), origin = descent_of(terms, inputs, x), x.copy()
         noise = noise_level(sizes, curvatures, True)
+        lowest = np.inf
+        idle = 0
         for release in range(limit):
             descent_at(H, origin, first, x, descent)
+            if release > _BOLD_ROUNDS:
+                cost = _cost(x, origin, first, descent, strength)
+                idle += not cost < lowest
+                lowest = min(lowest, cost)
+                if idle >= _MOST_IDLE_ROUNDS:
+                    break
             if not _release(x, descent, steps, limits, signs, noise, z) and release:
                 break
             x[:], collided = z, True
@@ -244,7 +312,10 @@ def solve(fixed: Banded, inputs: Inputs, x: Array, limit: int) -> Outcome:
         if pivots >= limit or (settled and attempt):
             break
     if pivots < limit and not _is_sure(x, descent, 1e-15 * sizes, limits):
-        error += length_of(step_from(H, fixed.factor, noise / steps), curvatures)
+        _refine_descent(H, fixed.factor, descent, x, limits)
+        error += distance_bound(H, fixed.factor, _residual(x, descent, limits))
+        # The distance is for the gradient as it was rounded, so the rounding's effect is added.
+        error += length_of(step_from(H, fixed.factor, noise * masses), curvatures)
     active, off = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
     error = error + off if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)
