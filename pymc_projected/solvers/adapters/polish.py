@@ -2,23 +2,38 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pymc_projected.checks import Array, Mask
 from pymc_projected.operators.algebra import diagonal, is_explicit, to_sparse, total
 from pymc_projected.solvers import snap
-from pymc_projected.solvers.base import Inputs, Problem, Solution, State
+from pymc_projected.solvers.base import EXACT, Inputs, Problem, Solution, State
+from pymc_projected.solvers.exact.active_set import ActiveSetSolver
 from pymc_projected.solvers.exact.terms import length_of
 from pymc_projected.solvers.sequential import SequentialSolver
 
 MAX_HESSIAN_ENTRIES = 30_000_000
 MAX_SIZE = 200_000
 _ROUNDS = 40
+# After so many rounds without progress, a better guess from the library is cheaper than more.
+_PATIENCE = 4
 # Keeps the system regular when tight rows are dependent. Refinement removes its effect on x.
 _REGULARISER = 1e-12
+# A row holds if it is missed by no more than this fraction of its terms.
+_ROW_RTOL = 1e-13
+# One solve finds the multipliers, and the others remove the regulariser's effect on them.
+_MULTIPLIER_REFINEMENTS = 3
+# Measured: a draw by dense pivoting costs as much as sparse factors with this many entries for each
+# unit of (unknowns + rows)³.
+_DENSE_COST = 4e-4
+# A good guess needs no more rounds than this, so they are tried whatever they cost.
+_FEWEST_ROUNDS = 8
+# After so many draws in a row have needed dense pivoting, the library is no longer tried first.
+_MOST_FAILURES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +53,11 @@ class Scaled:
 
 
 class PolishedSolver(SequentialSolver):
-    """Lets a library guess the face, and then solves on it and corrects it until it is optimal."""
+    """Lets a library guess the face, and then solves on it and corrects it until it is optimal.
+
+    The corrections can cycle where the Hessian is ill-conditioned and the tight rows are dependent.
+    Once they have cost as much as dense pivoting would, that takes the draw, if it can.
+    """
 
     efforts: tuple[float, ...]
     """The tolerances at which to call the library, until its guess is good enough."""
@@ -49,6 +68,25 @@ class PolishedSolver(SequentialSolver):
         super().__init__(problem, tol, max_iter)
         self._rows = snap.pack(problem.region)
         self._unit_weights: Array | None = None
+        self._failures = 0
+        self._rounds = 0
+        self._factor_entries = 0
+
+    def forget(self) -> None:
+        self._failures = 0
+
+    @cached_property
+    def _can_pivot(self) -> bool:
+        return not self.max_iter and ActiveSetSolver.objection(self.problem) is None
+
+    @cached_property
+    def _pivoting(self) -> ActiveSetSolver:
+        return ActiveSetSolver(self.problem, self.tol, None)
+
+    def _is_over_budget(self) -> bool:
+        """Whether this draw's corrections should give way to dense pivoting."""
+        budget = _DENSE_COST * sum(self.C.shape) ** 3
+        return self._rounds >= _FEWEST_ROUNDS and self._factor_entries > budget and self._can_pivot
 
     @staticmethod
     def objection(problem: Problem) -> str | None:
@@ -87,30 +125,53 @@ class PolishedSolver(SequentialSolver):
         return weights / self._unit_weights
 
     def solve(self, inputs: Inputs, previous: State) -> Solution:
-        found = self._solve_from(inputs, previous)
-        if self.problem.region.curves and self.tol < found.error < np.inf and not self.max_iter:
+        tol = self.tol or EXACT
+        tries = []
+        if self._failures >= _MOST_FAILURES:
+            tries.append(self._pivoting.solve(inputs, previous))
+            if tries[0].error <= tol:
+                return tries[0]
+        found = self._solve_by_library(inputs, previous)
+        if found.error <= tol or not self._can_pivot:
+            self._failures = 0
+            return found
+        self._failures += 1
+        pivoted = tries[0] if tries else self._pivoting.solve(inputs, previous)
+        return min(found, pivoted, key=lambda solution: solution.error)
+
+    def _solve_by_library(self, inputs: Inputs, previous: State) -> Solution:
+        self._rounds = 0
+        self._factor_entries = 0
+        found, guess = self._solve_from(inputs, previous, previous.x)
+        if self.problem.region.curves:
+            may_improve = self.tol < found.error < np.inf
+        else:
+            may_improve = not found.error < np.inf and not self._is_over_budget()
+        if may_improve and not self.max_iter:
             # The library's tolerances are relative to the distance from the start.
-            again = self._solve_from(inputs, found.state)
+            again = self._solve_from(inputs, previous, guess)[0]
             found = min(found, again, key=lambda solution: solution.error)
         return found
 
-    def _solve_from(self, inputs: Inputs, previous: State) -> Solution:
+    def _solve_from(self, inputs: Inputs, previous: State, origin: Array) -> tuple[Solution, Array]:
+        """The solution, and the best point from which to try again, which may be infeasible."""
         problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
         weights, relative = inputs.weights, self._rescale(inputs.weights[:terms])
         H = total([weight * gram for weight, gram in zip(relative, self.grams, strict=True)])
-        g, d = self._scale * problem.descent(inputs, 0 * previous.x), rows.d / self._norms
+        g, d = self._scale * problem.descent(inputs, 0 * origin), rows.d / self._norms
         limits = [limit * self._norms for limit in rows.limits(weights[terms:])]
 
-        start = previous.x / self._scale
-        q = self._scale * problem.descent(inputs, previous.x)
+        start = origin / self._scale
+        q = self._scale * problem.descent(inputs, origin)
         gaps = d - self.C @ start
         size = (
             max(abs(q).max(), np.max(-gaps, initial=0), np.max(gaps * (limits[0] < 0), initial=0))
             or 1.0
         )
         low, high = limits[0] / size, limits[1] / size
-        scaled = Scaled(relative, q / size, gaps / size, low, high, previous.x, size * self._scale)
+        scaled = Scaled(relative, q / size, gaps / size, low, high, origin, size * self._scale)
         x, iterations, error = previous.x, 0, np.inf
+        nearest = origin
         for effort in self.efforts[: 1 if self.max_iter else None]:
             if (guess := self._approximate(scaled, effort)) is None:
                 continue
@@ -120,25 +181,45 @@ class PolishedSolver(SequentialSolver):
                 reach = size * np.sqrt(2 * effort / (self.least_curvature * relative.min()))
                 x, error = self._settle(u, y + self.C @ u - d, limits, reach)
             else:
-                x, error = self._polish(H, g, d, limits, u, y)
+                nearest = self._scale * u
+                patience = _ROUNDS if effort == self.efforts[-1] else _PATIENCE
+                x, error = self._polish(H, g, d, limits, u, y, patience)
             if error < np.inf:
-                return Solution(problem.state(x, inputs.targets), weights, iterations, error)
-        return Solution(problem.salvage(x, previous, inputs.targets), weights, iterations, np.inf)
+                return Solution(problem.state(x, inputs.targets), weights, iterations, error), x
+            if self._is_over_budget():
+                break
+        state = problem.salvage(x, previous, inputs.targets)
+        return Solution(state, weights, iterations, np.inf), nearest
 
     def _polish(
-        self, H: sp.csr_array, g: Array, d: Array, limits: list[Array], u: Array, y: Array
+        self,
+        H: sp.csr_array,
+        g: Array,
+        d: Array,
+        limits: list[Array],
+        u: Array,
+        y: Array,
+        patience: int,
     ) -> tuple[Array, float]:
-        """The primal-dual active-set method, in the scaled ``u = x / scale``."""
+        """The primal-dual active-set method, in the scaled ``u = x / scale``.
+
+        It gives up after ``patience`` rounds that do not lower the number of wrong rows.
+        """
         C, (low, high), fewest = self.C, limits, np.inf
         y = np.clip(y + C @ u - d, low, high)
         tight = (low < y) & (y < high)
         for _ in range(1 if self.max_iter else _ROUNDS):
+            if self._is_over_budget():
+                break
             try:
-                step = _solve_on_face(H, g, C, d, tight, u, y)
+                step, factor = _solve_on_face(H, g, C, d, tight, u, y)
             except RuntimeError:
                 break
+            self._rounds += 1
+            self._factor_entries += factor.nnz
             sizes = abs(H) @ abs(u) + abs(g)
-            excess, rounding = C @ u - d, 1e-13 * (abs(C) @ abs(u) + abs(d)) + 1e-14 * sizes.max()
+            excess = C @ u - d
+            rounding = _ROW_RTOL * (abs(C) @ abs(u) + abs(d)) + 1e-14 * sizes.max()
             wrong = np.where(
                 tight, abs(y - np.clip(y, low, high)), np.where(y <= low, excess, -excess)
             )
@@ -147,9 +228,13 @@ class PolishedSolver(SequentialSolver):
                 x, curvatures = self._scale * u, H.diagonal() / self._scale**2
                 noise = self._scale * snap.noise_level(sizes, H.diagonal(), True)
                 change = abs(step) + abs(_hidden_step(H, C, tight, y, limits, sizes.max()))
+                change += abs(_rounding_step(factor, sizes))
                 off = snap.snap(self._rows, x, tight, noise, curvatures)[1]
                 return x, length_of(self._scale * change, curvatures) + off
             if flips.sum() >= fewest:  # exchanging all at once can cycle
+                patience -= 1
+                if not patience:
+                    break
                 flips &= wrong >= 0.9 * wrong[flips].max()
             fewest, tight, y = min(fewest, flips.sum()), tight ^ flips, np.clip(y, low, high)
         return self._scale * u, np.inf
@@ -186,6 +271,14 @@ class PolishedSolver(SequentialSolver):
         return x, float(error) if sound and region.contains(x) else np.inf
 
 
+def _rounding_step(factor: SuperLU, sizes: Array) -> Array:
+    """How far the rounding of H and g could move u along its face. Refinement cannot see that."""
+    force = np.zeros(factor.shape[0])
+    # Irregular signs have a share in every mode.
+    force[: len(sizes)] = np.finfo(float).eps * sizes * np.sin(np.arange(1, len(sizes) + 1) ** 2.0)
+    return factor.solve(force)[: len(sizes)]
+
+
 def _hidden_step(
     H: sp.csr_array, C: sp.csr_array, tight: Mask, y: Array, limits: list[Array], size: float
 ) -> Array:
@@ -204,11 +297,12 @@ def _hidden_step(
 
 def _solve_on_face(
     H: sp.csr_array, g: Array, C: sp.csr_array, d: Array, tight: Mask, u: Array, y: Array
-) -> Array:
-    """Update u and the tight rows' multipliers in place, and return the last change in u."""
+) -> tuple[Array, SuperLU]:
+    """Update u and the tight rows' multipliers in place; return u's last change and the factors."""
     face, size = C[tight], len(u)
     blocks = [[H, face.T], [face, -_REGULARISER * sp.eye_array(face.shape[0])]]
     factor, last = splu(sp.block_array(blocks, format="csc")), np.inf
+    guess = y[tight]
     for _ in range(30):
         step = factor.solve(np.concatenate([g - H @ u - C.T @ y, d[tight] - face @ u]))
         u += step[:size]
@@ -217,7 +311,18 @@ def _solve_on_face(
         if not 1e-15 * abs(u).max() < length < 0.9 * last:
             break
         last = length
-    return step[:size]
+    rounding = _ROW_RTOL * (abs(face) @ abs(u) + abs(d[tight])).max(initial=0)
+    if len(guess) and abs(d[tight] - face @ u).max() <= rounding:
+        # Dependent rows disagree by rounding, which the regulariser turns into large multipliers
+        # that cancel. With that left out, the multipliers are the valid ones nearest to the guess.
+        y[tight] = guess
+        descent = g - H @ u
+        change = np.zeros(size)
+        for _ in range(_MULTIPLIER_REFINEMENTS):
+            again = factor.solve(np.concatenate([descent - H @ change - C.T @ y, -(face @ change)]))
+            change += again[:size]
+            y[tight] += again[size:]
+    return step[:size], factor
 
 
 def hessian_entries(problem: Problem) -> int:
