@@ -160,11 +160,14 @@ def test_the_noise_follows_a_matrix_that_changes_its_number_of_rows():
 
 
 @pytest.mark.parametrize("solver", ["active_set", "cvxpy"])
-@pytest.mark.parametrize(("digits", "precision"), [(2, 2), (6, 5), (8, 6), (10, 8)])
+@pytest.mark.parametrize(
+    ("seed", "digits", "precision"),
+    [(0, 2, 2), (0, 6, 5), (0, 8, 6), (0, 10, 8), (2, 10, 8), (3, 10, 8), (2, 12, 8)],
+)
 def test_an_ill_conditioned_draw_in_a_ball_is_the_root_of_the_secular_equation(
-    solver, digits, precision
+    solver, seed, digits, precision
 ):
-    problem, batch = hard_problem(0, "nonnegative", "laplace", digits, precision)
+    problem, batch = hard_problem(seed, "nonnegative", "laplace", digits, precision)
     roots = np.repeat(np.sqrt(batch.fixed), problem.heights)
     U, s, Vt = np.linalg.svd(roots[:, None] * np.vstack([problem.matrices[0], np.eye(N)]), False)
     sides = [(roots * batch.targets + batch.noise(index)) @ U for index in range(40)]
@@ -183,4 +186,4 @@ def test_an_ill_conditioned_draw_in_a_ball_is_the_root_of_the_secular_equation(
         state, converged = solution.state, converged + (solution.error <= TOL)
         true = np.linalg.norm(state.x - exact[index]) / np.sqrt(exact.var(axis=0).sum())
         assert true <= 2 * TOL or solution.error > TOL
-    assert converged >= (8 if solver == "active_set" else 6) or digits == 10
+    assert converged == 8

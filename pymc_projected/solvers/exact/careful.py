@@ -13,6 +13,8 @@ from pymc_projected.solvers.snap import noise_level, pack, snap
 
 MAX_ENTRIES = 40_000_000
 _ROUNDS = 4
+# A round without pivots that moves x by more than this is still mending the round before it.
+_SETTLED = 1e-3
 
 
 class Careful:
@@ -53,7 +55,7 @@ class Careful:
                 error = np.inf
                 break
             error = doubt + _relative(x - before, x - previous, tableau, free)
-            if attempt and (not count or error < 1e-6):
+            if attempt and error < (1e-6 if count else _SETTLED):
                 break
         self._return_to_face(tableau.directions[free:], tableau.owner[free:], x)
         # QR rounds x itself and no gradient, which leaves a tenth of the other kernels' noise.
