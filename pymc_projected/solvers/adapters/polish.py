@@ -211,6 +211,7 @@ class PolishedSolver(SequentialSolver):
         for _ in range(1 if self.max_iter else _ROUNDS):
             if self._is_over_budget():
                 break
+            guess = y[tight]
             try:
                 step, factor = _solve_on_face(H, g, C, d, tight, u, y)
             except RuntimeError:
@@ -220,6 +221,9 @@ class PolishedSolver(SequentialSolver):
             sizes = abs(H) @ abs(u) + abs(g)
             excess = C @ u - d
             rounding = _ROW_RTOL * (abs(C) @ abs(u) + abs(d)) + 1e-14 * sizes.max()
+            if (y != np.clip(y, low, high)).any() and (abs(excess) <= rounding)[tight].all():
+                descent = g - H @ u - C.T @ np.where(tight, 0, y)
+                y[tight] = _nearest_multipliers(factor, H, C[tight], descent, guess)
             wrong = np.where(
                 tight, abs(y - np.clip(y, low, high)), np.where(y <= low, excess, -excess)
             )
@@ -302,7 +306,6 @@ def _solve_on_face(
     face, size = C[tight], len(u)
     blocks = [[H, face.T], [face, -_REGULARISER * sp.eye_array(face.shape[0])]]
     factor, last = splu(sp.block_array(blocks, format="csc")), np.inf
-    guess = y[tight]
     for _ in range(30):
         step = factor.solve(np.concatenate([g - H @ u - C.T @ y, d[tight] - face @ u]))
         u += step[:size]
@@ -311,18 +314,25 @@ def _solve_on_face(
         if not 1e-15 * abs(u).max() < length < 0.9 * last:
             break
         last = length
-    rounding = _ROW_RTOL * (abs(face) @ abs(u) + abs(d[tight])).max(initial=0)
-    if len(guess) and abs(d[tight] - face @ u).max() <= rounding:
-        # Dependent rows disagree by rounding, which the regulariser turns into large multipliers
-        # that cancel. With that left out, the multipliers are the valid ones nearest to the guess.
-        y[tight] = guess
-        descent = g - H @ u
-        change = np.zeros(size)
-        for _ in range(_MULTIPLIER_REFINEMENTS):
-            again = factor.solve(np.concatenate([descent - H @ change - C.T @ y, -(face @ change)]))
-            change += again[:size]
-            y[tight] += again[size:]
     return step[:size], factor
+
+
+def _nearest_multipliers(
+    factor: SuperLU, H: sp.csr_array, face: sp.csr_array, descent: Array, guess: Array
+) -> Array:
+    """The multipliers nearest to the guess that balance the descent, on a face that u is on.
+
+    Dependent rows disagree by rounding, which the regulariser turns into large multipliers that
+    cancel. Solving for a change of u that keeps the rows as they are leaves that rounding out.
+    """
+    size = len(descent)
+    change = np.zeros(size)
+    y = guess.copy()
+    for _ in range(_MULTIPLIER_REFINEMENTS):
+        step = factor.solve(np.concatenate([descent - H @ change - face.T @ y, -(face @ change)]))
+        change += step[:size]
+        y += step[size:]
+    return y
 
 
 def hessian_entries(problem: Problem) -> int:
