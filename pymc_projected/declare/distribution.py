@@ -30,6 +30,7 @@ from pymc_projected.declare.ops import FaceRank, Forward, Projection, SupportPoi
 from pymc_projected.declare.sources import Sources, guard_of
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.graph import Graph, Values
+from pymc_projected.graphs.powers import at_unit_scale
 from pymc_projected.operators.structure import Structure
 from pymc_projected.sampler.prior import Prior
 
@@ -38,6 +39,8 @@ _STRUCTURES: dict[str, Callable[[Any], Structure]] = {
     "Q": Structure.from_precision,
     "cov": Structure.from_covariance,
 }
+# Multiplying a matrix by a scalar multiplies the precision by this power of it.
+_EXPONENTS = {"L": 2.0, "Q": 1.0, "cov": -1.0}
 
 
 class ProjectedGaussianRV(SymbolicRandomVariable):
@@ -108,7 +111,8 @@ class ProjectedGaussian(Distribution):
         the Gaussian out.
     L, Q, cov : matrix, optional
         The structure ``LᵀL``, ``Q`` or ``cov⁻¹``, dense or sparse. The default is the identity. A
-        singular structure is a valid prior, but cannot be drawn from.
+        singular structure is a valid prior, but cannot be drawn from. A dense one may be a fixed
+        matrix times an unknown scalar, as in ``cov=s**2 * K``.
     constraint
         The set C, such as ``Nonnegative()``.
     penalty : L1 or TotalVariation, optional
@@ -183,7 +187,10 @@ class ProjectedGaussian(Distribution):
         given = {name: m for name, m in zip(_STRUCTURES, (L, Q, cov), strict=True) if m is not None}
         if len(given) > 1:
             raise ValueError(f"Give only one of `L`, `Q` and `cov`, got {' and '.join(given)}.")
-        structure = next((_STRUCTURES[k](_fixed(m, k, sources)) for k, m in given.items()), None)
+        structure = factor = None
+        for name, matrix in given.items():
+            matrix, factor = _split_scale(matrix, name, sources)
+            structure = _STRUCTURES[name](matrix)
         mu, tau = _parameter(mu, "mu"), _precision(tau, sigma, penalty)
         if Graph().parents(mu):
             raise _not_fixed("mu", mu)
@@ -200,6 +207,8 @@ class ProjectedGaussian(Distribution):
                 f"`tau` and `sigma` must be scalar when `{next(iter(given))}` is given. "
                 "Put weights into the matrix itself."
             )
+        if tau is not None and factor is not None:
+            tau = tau * factor
         axes = shape or (1,)
         region, strength = constraint._region(axes), pt.zeros(())
         if penalty is not None:
@@ -286,8 +295,9 @@ def _not_fixed(name: str, value: Variable) -> ModelError:
     names = ", ".join(sorted(repr(str(var)) for var in Graph().parents(value)))
     return ModelError(
         f"`{name}` of a ProjectedGaussian depends on the free variable {names}. The density on "
-        f"each face is not known as a function of `{name}`, so it must be fixed. Put an unknown "
-        "scale in `tau`, and an unknown offset in the likelihood's mean."
+        f"each face is not known as a function of `{name}`, so it must be fixed. An unknown "
+        "scalar may multiply `tau` or a whole dense `L`, `Q` or `cov`. Put an unknown offset in "
+        "the likelihood's mean."
     )
 
 
@@ -297,6 +307,18 @@ def _fixed(value: Any, name: str, sources: Sources) -> Any:
     if Graph().parents(value):
         raise _not_fixed(name, value)
     return sources.read(value)
+
+
+def _split_scale(matrix: Any, name: str, sources: Sources) -> tuple[Any, Variable | None]:
+    """Return a structure's fixed matrix, and the factor that any unknown scale gives to tau."""
+    graph = Graph()
+    if not isinstance(matrix, pt.TensorVariable) or not graph.parents(matrix):
+        return _fixed(matrix, name, sources), None
+    if (unit := at_unit_scale(graph, matrix)) is None:
+        raise _not_fixed(name, matrix)
+    fixed = np.asarray(sources.read(unit))
+    largest = np.unravel_index(abs(fixed).argmax(), fixed.shape)
+    return fixed, (matrix[largest] / fixed[largest]) ** _EXPONENTS[name]
 
 
 def _shape(

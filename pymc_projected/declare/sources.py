@@ -12,7 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_projected.compat import DifferentiableOp
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Graph, Values, post_order, same
+from pymc_projected.graphs.graph import Graph, Values, ancestors, same
 
 
 class Sources:
@@ -34,11 +34,8 @@ class Sources:
     def changed(self, model: pm.Model | None = None) -> bool:
         """Whether a value differs now, in ``model`` if that is a copy of the declaring one."""
         named = {**model.dim_lengths, **model.named_vars} if model is not None else {}
-        upstream: set[Variable] = set()
-        for var in post_order(self._read, lambda v: v.owner.inputs if v.owner else [], upstream):
-            upstream.add(var)
         values = Values()
-        for var in upstream:
+        for var in ancestors(*self._read):
             if var.name in named:
                 values[var] = Values()[named[var.name]]
         return not all(same(values[var], value) for var, value in self._read.items())

@@ -1,9 +1,9 @@
 """Prove from a graph's structure that it is affine in x, and recover its matrix."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -49,14 +49,33 @@ _SOLVING = {"Solve", "SolveBase", "SolveTriangular", "CholeskySolve"}
 _MOST_PROBED = 2_000_000_000
 
 
+class _Parts(NamedTuple):
+    """The real (1) or the imaginary (1j) part of a node's input, and that of its output."""
+
+    source: complex
+    result: complex
+
+    def of(self, response: Any) -> Any:
+        """Return the output's part of a response."""
+        return response.real if self.result == 1 else response.imag
+
+
+def is_complex(var: Variable) -> bool:
+    """Whether the variable holds complex numbers."""
+    return getattr(var.type, "dtype", "").startswith("complex")
+
+
 def linear_inputs(node: Apply, varying: list[int]) -> set[int]:
     """The inputs in which the node is jointly linear, given those that vary with x."""
     names, everything = kinds(node), set(range(len(node.inputs)))
-    if not node.outputs[0].dtype.startswith("float"):
+    if not node.outputs[0].dtype.startswith(("float", "complex")):
+        return set()
+    if "Forward" in names and is_complex(node.inputs[0]):
         return set()
     if isinstance(node.op, Elemwise):
         for group, inputs in [
             ({"Add", "Sub", "Neg", "Identity", "Cast"}, everything),
+            ({"Real", "Imag", "Conj", "Complex"}, everything),
             ({"Mul"}, set(varying[:1])),
             ({"TrueDiv"}, {0}),
             ({"Switch"}, {1, 2}),
@@ -82,6 +101,12 @@ class AffineMap:
     def __init__(
         self, graph: Graph, mean: Variable, unknowns: frozenset[Variable], label: str
     ) -> None:
+        if is_complex(mean):
+            raise ModelError(
+                f"The mean of {label!r} is complex, but PyMC's likelihoods are real, and discard "
+                "the imaginary part of their data. Use two likelihoods: one for mean.real with "
+                "observed=data.real, and one for mean.imag with observed=data.imag."
+            )
         self.mean, self.unknowns, self._label = mean, unknowns, label
         self.steps: dict[Variable, list[int]] = {}
         """The way from the unknowns to the mean, with the places of the inputs that vary."""
@@ -119,23 +144,38 @@ class AffineMap:
 
         If it is ``factored``, products along the axes of an array stay as their factors.
         """
-        matrices = dict(columns)
+        # A complex variable has one real matrix for each of its parts.
+        matrices: dict[Variable, dict[complex, Matrix]] = {
+            var: {1: matrix} for var, matrix in columns.items()
+        }
         for var, places in self.steps.items():
             if places:
-                parts = [
-                    compose(
-                        self._local(values, var, i, factored),
-                        matrices[var.owner.inputs[i]],
-                        factored,
-                    )
-                    for i in places
-                ]
-                matrices[var] = total(
-                    [expanded(p) for p in parts] if factored and parts[1:] else parts
-                )
+                matrices[var] = {}
+                for part in (1, 1j) if is_complex(var) else (1,):
+                    if terms := list(self._chain_rule(values, var, part, matrices, factored)):
+                        terms = list(map(expanded, terms)) if factored and terms[1:] else terms
+                        matrices[var][part] = total(terms)
             elif var not in columns:
                 matrices[var] = matrices[values.graph.operands(var)[0]]
-        return compact(matrices[self.mean])
+        if not matrices[self.mean]:
+            width = next(iter(columns.values())).shape[1]
+            return sp.csr_array((prod(values.shape(self.mean)), width))
+        return compact(matrices[self.mean][1])
+
+    def _chain_rule(
+        self,
+        values: Values,
+        var: Variable,
+        part: complex,
+        matrices: dict[Variable, dict[complex, Matrix]],
+        factored: bool,
+    ) -> Iterator[Matrix]:
+        """Yield what each part of each varying input adds to one part of a variable's matrix."""
+        for place in self.steps[var]:
+            for source, inner in matrices[var.owner.inputs[place]].items():
+                local = self._local(values, var, place, _Parts(source, part), factored)
+                if local is not None:
+                    yield compose(local, inner, factored)
 
     def check_matrices(self) -> None:
         """Raise if one that the user shares with the model has changed."""
@@ -143,10 +183,18 @@ class AffineMap:
             if places and "Forward" in kinds(var.owner):
                 _ = var.owner.op.matrix
 
-    def _local(self, values: Values, var: Variable, place: int, factored: bool) -> Matrix:
-        """The derivative of one node's flat output with respect to one flat input."""
+    def _local(
+        self, values: Values, var: Variable, place: int, parts: _Parts, factored: bool
+    ) -> Matrix | None:
+        """Return the derivative of a node's flat output with respect to one flat input.
+
+        It is None if the node cannot carry this part of its input into this part of its output.
+        """
         node, names = var.owner, kinds(var.owner)
         before, after = values.shape(node.inputs[place]), values.shape(var)
+        multiplies = isinstance(node.op, Elemwise) or names & (_BILINEAR | _SOLVING)
+        if parts.source != parts.result and not multiplies:
+            return None
         if "Forward" in names and prod(before[:-1]) == 1:
             return node.op.matrix
         if isinstance(node.op, CAReduce):
@@ -164,11 +212,15 @@ class AffineMap:
         ]
 
         def respond(value: Any) -> Array:
-            inputs[place] = np.reshape(value, before)
-            return np.ravel(values.run(node, inputs)[node.outputs.index(var)])
+            inputs[place] = parts.source * np.reshape(value, before)
+            if is_complex(node.inputs[place]):
+                inputs[place] = inputs[place].astype(complex)
+            return parts.of(np.ravel(values.run(node, inputs)[node.outputs.index(var)]))
 
         if isinstance(node.op, Elemwise):
             slopes, spread = respond(np.ones(before)).astype(float), broadcasting(before, after)
+            if names & {"Real", "Imag", "Conj", "Complex"} and not slopes.any():
+                return None
             return sp.csr_array(diagonal(slopes) @ spread)
         if names & (REARRANGING | JOINING) or (
             names & UPDATING and getattr(node.op, "set_instead_of_inc", False)
@@ -180,7 +232,10 @@ class AffineMap:
             stacked = prod(before[:-2]) > 1
             if not stacked or hasattr(node.op, "core_op"):
                 shape = before if stacked else before[-2:]
-                return _product(inputs[1 - place], shape, place, factored)
+                fixed = inputs[1 - place]
+                if is_complex(var):
+                    fixed = parts.of(parts.source * fixed)
+                return _product(fixed, shape, place, factored)
         if "CumOp" in names and hasattr(node.op, "axis"):
             return _cumulative(before, node.op.axis)
         if prod(before) * (prod(before) + prod(after)) > _MOST_PROBED:

@@ -76,6 +76,14 @@ def post_order(
             yield stack.pop()
 
 
+def ancestors(*roots: Variable) -> set[Variable]:
+    """Return these variables and all that are upstream, also of shapes and random variables."""
+    found: set[Variable] = set()
+    for var in post_order(roots, lambda v: v.owner.inputs if v.owner else [], found):
+        found.add(var)
+    return found
+
+
 def _rebuild(op: OpFromGraph, inputs: list[Variable]) -> list[Variable]:
     """A composite's inner graph on other inputs. PyTensor 3 freezes it, so it cannot be cloned."""
     copies = dict(zip(op.inner_inputs, inputs, strict=True))
@@ -104,6 +112,8 @@ class Graph:
         """The same value in simple operations, if ``var`` comes from a composite one."""
         node = var.owner
         if node is None or not isinstance(node.op, OpFromGraph) or is_random(var):
+            return None
+        if var in (self._variables or ()):  # A random walk has no generator among its inputs.
             return None
         if var not in self._inlined:
             outputs = _rebuild(node.op, node.inputs)
@@ -157,6 +167,13 @@ class Values:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_runners": {}}
 
+    def copy(self, aliases: dict[Variable, Variable]) -> "Values":
+        """Return values that share these arrays but change separately, with further aliases."""
+        other = Values(self.graph, self._aliases | aliases)
+        other._known = dict(self._known)
+        other._users = {var: set(users) for var, users in self._users.items()}
+        return other
+
     def __setitem__(self, var: Variable, value: Any) -> None:
         stale = list(self._users.get(var, ()))
         while stale:
@@ -209,6 +226,8 @@ class Values:
                 self._users.setdefault(source, set()).add(var)
             if isinstance(var, Constant | SharedVariable):
                 self._known[var] = var.data if isinstance(var, Constant) else var.get_value()
+            elif var in self._aliases:
+                self._known[var] = inputs[0]
             elif var.owner is None:
                 raise UnknownValueError(var)
             elif sources is var.owner.inputs:
@@ -256,6 +275,9 @@ class _Runner:
             inputs = [
                 v.astype(dtype) if v.dtype.kind in "iub" else v for v in map(np.asarray, inputs)
             ]
+        if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Second | ps.Cast):
+            # PyTensor would call Python for each entry.
+            return [np.broadcast_arrays(*inputs)[-1].astype(node.outputs[0].dtype)]
         if self._function is None:
             storage: list[list[Any]] = [[None] for _ in node.outputs]
             try:

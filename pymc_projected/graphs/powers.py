@@ -7,8 +7,10 @@ as ``{lam: -0.5}``. Whatever is not such a product is a quantity of its own, to 
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_projected.graphs.affine import JOINING, UPDATING, AffineMap, is_affine, linear_inputs
@@ -16,7 +18,6 @@ from pymc_projected.graphs.graph import (
     Graph,
     UnknownValueError,
     Values,
-    is_random,
     kinds,
     post_order,
 )
@@ -67,7 +68,7 @@ def powers(graph: Graph, target: Variable, vector: Variable | None = None) -> Po
         elif (inlined := graph.inline(var)) is not None:
             known[var] = known[inlined]
         else:
-            result = None if is_random(var) else _combine(graph, var, known)
+            result = None if var in graph.parents(var) else _combine(graph, var, known)
             # Only scalars pass through sums and matrix functions as a factor.
             sound = result is not None and all(
                 is_scalar(quantity) or (quantity is vector and not _mixes(var, known, vector))
@@ -78,7 +79,10 @@ def powers(graph: Graph, target: Variable, vector: Variable | None = None) -> Po
 
 
 def _mixes(var: Variable, known: dict[Variable, Powers], vector: Variable) -> bool:
+    """Whether an entry of ``var`` may depend on several entries of the vector."""
     names = kinds(var.owner)
+    if names & (UPDATING - {"IncSubtensor"}) and not var.owner.op.set_instead_of_inc:
+        return True  # An index may be repeated, and then its increments are added.
     uses = sum(vector in known.get(source, {}) for source in var.owner.inputs)
     return bool(names & _MIXING) or (uses > 1 and not names & JOINING)
 
@@ -106,6 +110,16 @@ def dependence(
     if None in rates or not found:
         return None
     return Dependence(float(np.array(rates) @ list(found.values())), True)
+
+
+def at_unit_scale(graph: Graph, target: Variable) -> Variable | None:
+    """Return a fixed variable of which ``target`` is a scalar multiple, if there is one."""
+    quantities = powers(graph, target)
+    if not all(map(is_scalar, quantities)):
+        return None
+    ones = {var: pt.constant(np.ones(var.type.shape, var.dtype)) for var in quantities}
+    fixed = ones[target] if target in ones else graph_replace(target, ones, strict=False)
+    return None if graph.parents(fixed) else fixed
 
 
 def _growth(graph: Graph, quantity: Variable, rv: Variable) -> float | None:

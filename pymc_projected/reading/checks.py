@@ -7,14 +7,18 @@ from pymc_projected.graphs.graph import names
 from pymc_projected.reading.counts import check_mean
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.reading.roles import PENALTY_REMEDY
+from pymc_projected.reading.verification import check_against_logp
 from pymc_projected.sampler.propriety import find_anchor, is_proper
 from pymc_projected.solvers.choose import Options
 
 
 def check_block(
-    numbers: BlockNumbers, options: Options, alone: bool, sampled: bool = True
+    numbers: BlockNumbers, options: Options, alone: bool, sampled: bool = True, verify: bool = True
 ) -> list[Warning]:
-    """The sampler is ``alone`` if no other works on the model. A fit is not ``sampled``."""
+    """The sampler is ``alone`` if no other works on the model. A fit is not ``sampled``.
+
+    To ``verify`` is to compare the block with PyMC's logp.
+    """
     for term in numbers.terms:
         if term.has_gaps and not alone:
             raise ModelError(
@@ -35,7 +39,9 @@ def check_block(
             offset, region = -posterior.targets[rows], posterior.problem.region
             entries = term.layout.places[places]
             check_mean(term.likelihood.name, matrix, offset, family.data, entries, region)
-    options.candidates(posterior.problem)
+    _check_solver(numbers, options)
+    if verify:
+        check_against_logp(numbers)
     if not is_proper(numbers.posterior):
         numbers.anchor(find_anchor(numbers.posterior))
         if not is_proper(numbers.posterior):
@@ -59,6 +65,20 @@ def check_block(
                 )
             )
     return found + _linear_givens(numbers) * sampled
+
+
+def _check_solver(numbers: BlockNumbers, options: Options) -> None:
+    """Refuse a problem that no solver can take, and say if a zero sum may be the cause."""
+    try:
+        options.candidates(numbers.posterior.problem)
+    except ModelError as refusal:
+        summed = [j.rv for j in numbers.block.joined if j.basis.shape[1] < j.basis.shape[0]]
+        if not summed or options.solver != "auto":
+            raise
+        raise ModelError(
+            f"{refusal} The ZeroSumNormal {names(summed)} makes the matrices denser. With many "
+            "groups, use pm.Normal, whose mean is then close to 0 anyway."
+        ) from None
 
 
 def _linear_givens(numbers: BlockNumbers) -> list[Warning]:

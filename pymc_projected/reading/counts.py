@@ -8,7 +8,7 @@ from pymc_projected.constraints.region import EQUALITY, Region
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit, to_sparse
 
-# Matrices that come from an FFT have entries of about this share of the largest in place of 0.
+# What comes from an FFT has entries of up to this share of the largest in place of 0.
 _ROUNDING = 1e-12
 _MOST_PROGRAMS = 5000
 _PROBES = 64
@@ -43,6 +43,7 @@ def check_mean(
     Its rows are these ``entries`` of the user's data.
     """
     lower, upper = region.lower, region.upper
+    offset_rounding = _ROUNDING * abs(offset).max(initial=0)
     if is_explicit(matrix) or matrix.shape[0] * matrix.shape[1] <= CHEAP_ENTRIES:
         rows = to_sparse(matrix)
         dust = _ROUNDING * max(rows.data.max(initial=0), -rows.data.min(initial=0))
@@ -52,12 +53,12 @@ def check_mean(
             for part in (rising, falling):
                 part.eliminate_zeros()
         least, most = rising @ lower + falling @ upper, rising @ upper + falling @ lower
-        negative = least + offset < -_ROUNDING * abs(offset)
+        negative = least + offset < -offset_rounding
         if negative.any() and not region.is_box:
             negative[negative] = _falls_below(rows[negative], -offset[negative], region)
     elif np.isfinite(lower).all() and _is_nonnegative(matrix):
         least, reach = matrix @ lower, matrix @ (1.0 * (upper > lower))
-        negative = least + offset < -1e-9 * abs(least).max()
+        negative = least + offset < -1e-9 * abs(least).max() - offset_rounding
         most = np.where(reach > _ROUNDING * reach.max(), np.inf, least)
     else:
         negative, most = np.ones(len(offset), bool), offset

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 from math import prod
 from typing import NamedTuple
 
@@ -129,13 +128,18 @@ def join(
 
 def _contrasts(length: int) -> sp.csr_array:
     """Sparse orthonormal columns that each sum to 0: each sets two halves against each other."""
-    columns, ranges = [sp.csr_array((length, 0))], [(0, length)]
-    for start, stop in ranges:
-        if stop - start > 1:
-            halves = list(pairwise((start, (start + stop) // 2, stop)))
-            left, right = (last - first for first, last in halves)
-            values = np.repeat([1 / left, -1 / right], [left, right])
-            places = np.arange(start, stop), np.zeros(stop - start, int)
-            columns.append(sp.csr_array((values / np.linalg.norm(values), places), (length, 1)))
-            ranges += halves
-    return sp.hstack(columns, format="csr")
+    starts, stops = np.array([0]), np.array([length])
+    levels = [sp.csr_array((0, length))]
+    while (divisible := stops - starts > 1).any():
+        starts, stops = starts[divisible], stops[divisible]
+        middles = (starts + stops) // 2
+        left = middles - starts
+        right = stops - middles
+        entries = np.column_stack([1 / left, -1 / right]) / np.sqrt(1 / left + 1 / right)[:, None]
+        values = np.repeat(entries.ravel(), np.column_stack([left, right]).ravel())
+        pointers = np.append(0, np.cumsum(left + right))
+        places = np.arange(len(values)) + np.repeat(starts - pointers[:-1], left + right)
+        levels.append(sp.csr_array((values, places, pointers), (len(starts), length)))
+        starts = np.column_stack([starts, middles]).ravel()
+        stops = np.column_stack([middles, stops]).ravel()
+    return sp.vstack(levels, format="csr").T.tocsr()

@@ -16,14 +16,22 @@ from pytensor.graph.basic import Variable
 from pymc_projected.checks import Array, Shape
 from pymc_projected.compat import shape_of
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Derived, Graph, Values, post_order
+from pymc_projected.graphs.graph import Derived, Graph, Values, ancestors
 from pymc_projected.graphs.powers import Dependence, dependence
 from pymc_projected.sampler.posterior import Hyperprior
 from pymc_projected.sampler.precisions import Gamma
-from pymc_projected.sampler.tables import Table, tabulate
+from pymc_projected.sampler.tables import Table, TableSizeError, tabulate
 
 MOST_GROUPS = 256
 """Each entry of a vector of precisions has a term of its own."""
+
+# A prior is probed at these logarithms of its precision, which find narrow and wide supports.
+_NEAR_CENTRE = np.array([-1, -0.1, -1e-3, 0, 1e-3, 0.1, 1])
+_EVERYWHERE = np.linspace(-200, 200, 801)
+# Two draws of a vector may have equal entries, where a tie between them would not show.
+_PROBES = 6
+# Both sides make the same operations, so only the order of a sum differs.
+_PROBE_RTOL = 1e-6
 
 
 def positive(values: Values, var: Variable, what: str) -> Array:
@@ -103,24 +111,60 @@ class Precision:
         return Derived(self._tabulate)
 
     def _tabulate(self, values: Values) -> list[Table]:
-        prior, (power, exponential) = _Density(self.rv, self.shape), self.link
+        prior = _Density(self.rv, self.shape)
         for source in prior.data:
             prior.values[source] = values[source]
         lower, upper = self._limits(values)
 
         def log_density(logs: Array) -> Array:
             with np.errstate(all="ignore"):
-                natural = (logs / power if exponential else np.exp(logs / power))[:, None]
-                found = prior(natural[:, 0]) + (0 if exponential else logs[:, None] / power)
+                natural = self.from_log(logs)[:, None]
+                found = prior(natural[:, 0]) + self.log_jacobian(logs)[:, None]
             return np.where(
                 np.isfinite(found) & (lower < natural) & (natural < upper), found, -np.inf
             )
 
-        centre = self._each(prior.values[support_point(self.rv)])
+        try:
+            with np.errstate(all="ignore"):
+                return tabulate(log_density, self._log_centres(prior.values))
+        except TableSizeError as error:
+            raise ModelError(
+                f"The prior of {self.rv.name!r} is too rough to be drawn with x: {error}. Use a "
+                "smoother prior, or give the variable a step of its own, such as pm.Slice."
+            ) from None
+
+    def from_log(self, logs: Array) -> Array:
+        """Return the variable itself, given the precision's logarithm."""
+        scaled = logs / self.link.power
+        return scaled if self.link.exponential else np.exp(scaled)
+
+    def log_jacobian(self, logs: Array) -> Array:
+        """Return the logarithm of the slope of `from_log`, up to a constant."""
+        return np.zeros_like(logs) if self.link.exponential else logs / self.link.power
+
+    def _log_centres(self, values: Values) -> Array:
+        """Return the logarithm of a typical precision for each entry."""
+        lower, upper = self._limits(values)
+        centre = self._each(values[support_point(self.rv)])
         outside = ~((lower < centre) & (centre < upper)) & np.isfinite(upper - lower)
         centre[outside] = (lower[outside] + upper[outside]) / 2
-        with np.errstate(all="ignore"):
-            return tabulate(log_density, power * (centre if exponential else np.log(centre)))
+        return self.link.power * (centre if self.link.exponential else np.log(centre))
+
+    def can_tabulate(self) -> bool:
+        """Whether PyMC's logp can be evaluated on a grid, and each entry has its own density."""
+        try:
+            with np.errstate(all="ignore"):
+                density = _Density(self.rv, self.shape)
+                # A square would hide the sign of a variable that may be negative.
+                negative = density(-np.geomspace(1e-30, 1e30, 241))
+                if not self.link.exponential and np.isfinite(negative).any():
+                    return False
+                centres = np.unique(self._log_centres(density.values))[:, None]
+                logs = np.append(centres + _NEAR_CENTRE, _EVERYWHERE)
+                logs = logs[np.isfinite(logs)]
+                return density.is_elementwise(self.from_log(logs), self.log_jacobian(logs))
+        except (NotImplementedError, TypeError, ValueError, IndexError, AssertionError):
+            return False
 
     def are_default(self, values: Values, precisions: Array) -> list[bool]:
         """Whether PyMC may have chosen each of these initial values, and not the user."""
@@ -130,7 +174,9 @@ class Precision:
                 prior = Gamma(prior.alpha - 1 if prior.alpha > 1 else prior.alpha + 1, prior.beta)
             usual.append(prior.typical)
         varies = self.conjugate and bool(values.graph.parents(*self.rv.owner.inputs))
-        return (np.isclose(precisions, usual, 1e-4, 0) | varies).tolist()
+        # PyMC starts some truncated variables on their bound, where no fit can be made.
+        unusable = ~(np.isfinite(precisions) & (precisions > 0))
+        return (np.isclose(precisions, usual, 1e-4, 0) | varies | unusable).tolist()
 
 
 def _unbound(natural: Any, lower: Any, upper: Any) -> Any:
@@ -148,15 +194,34 @@ class _Density:
     def __init__(self, rv: Variable, shape: Shape) -> None:
         self._value, self._shape = pt.tensor(dtype="float64", shape=(None, *[1] * rv.ndim)), shape
         self._logp, self.values = pm.logp(rv, self._value), Values()
-        seen: set[Variable] = set()
-        for var in post_order([self._logp], lambda v: v.owner.inputs if v.owner else [], seen):
-            seen.add(var)
-        self.data = [var for var in seen if isinstance(var, SharedVariable)]
+        self._rv = rv
+        self.data = [var for var in ancestors(self._logp) if isinstance(var, SharedVariable)]
 
     def __call__(self, grid: Array) -> Array:
         self.values[self._value] = grid.reshape(-1, *[1] * len(self._shape))
         found = np.broadcast_to(self.values[self._logp], (len(grid), *self._shape))
         return found.reshape(len(grid), -1)
+
+    def is_elementwise(self, grid: Array, log_spacings: Array) -> bool:
+        """Whether the columns add up to PyMC's logp, at draws of each column from the grid.
+
+        They do not if the logp sums over its value, or ties one entry to another.
+        """
+        columns = self(grid).T
+        columns = np.where(np.isfinite(columns), columns, -np.inf)
+        if not np.isfinite(columns).any(axis=1).all():
+            return False
+        value = pt.tensor(dtype="float64", shape=self._shape)
+        logp = pm.logp(self._rv, value)
+        rng = np.random.default_rng(0)
+        for _ in range(_PROBES):
+            nodes = np.argmax(columns + log_spacings + rng.gumbel(size=columns.shape), axis=1)
+            self.values[value] = grid[nodes].reshape(self._shape)
+            entries = columns[np.arange(len(nodes)), nodes]
+            error = abs(np.sum(self.values[logp]) - entries.sum())
+            if not error <= _PROBE_RTOL * (1 + abs(entries).sum()):
+                return False
+        return True
 
 
 def as_precision(
@@ -180,20 +245,8 @@ def as_precision(
         return None
     # A table is too slow to remake for each draw.
     fixed = graph.parents(*rv.owner.inputs).isdisjoint(model.basic_RVs)
-    if conjugate or (fixed and _can_tabulate(rv, shape, link)):
-        return Precision(rv, shape, link, (lower, upper), conjugate)
-    return None
-
-
-def _can_tabulate(rv: Variable, shape: Shape, link: Dependence) -> bool:
-    """A square would hide the sign of a variable that may be negative."""
-    try:
-        density = _Density(rv, shape)
-        density.values[support_point(rv)]
-        negative = density(-np.geomspace(1e-30, 1e30, 241))
-    except (NotImplementedError, TypeError, ValueError, IndexError):
-        return False
-    return link.exponential or not np.isfinite(negative).any()
+    precision = Precision(rv, shape, link, (lower, upper), conjugate)
+    return precision if conjugate or (fixed and precision.can_tabulate()) else None
 
 
 def find_precisions(

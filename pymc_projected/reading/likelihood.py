@@ -84,6 +84,8 @@ class _Noise(NamedTuple):
     gain: Matrix
     scatter: Matrix
     weightless: Mask
+    condition: float = 1.0
+    """An estimate of the condition number of the noise's correlation matrix."""
 
 
 class LikelihoodTerm:
@@ -228,6 +230,7 @@ class LikelihoodTerm:
             np.arange(len(matrices)).reshape(pattern.shape[:-2]), self.shape[:-1]
         )
         known, blocks = {}, []
+        condition = 1.0
         for number, absent in zip(which.ravel(), missing, strict=True):
             if (key := (number, absent.tobytes())) not in known:
                 order, seen = np.argsort(absent, kind="stable"), (~absent).sum()
@@ -236,6 +239,8 @@ class LikelihoodTerm:
                 except ValueError as error:
                     raise ModelError(f"In {self.likelihood.name!r}: {error}") from None
                 whiten = solve_triangular(root[:seen, :seen], np.eye(seen), lower=True)
+                variances = np.diag(matrices[number])[order[:seen]]
+                condition = max(condition, seen * (whiten**2 @ variances).sum())
                 known[key] = whiten, root[seen:, :seen], root[seen:, seen:]
             blocks.append(known[key])
         if len(blocks) == 1:
@@ -245,7 +250,7 @@ class LikelihoodTerm:
                 sp.block_diag(list(map(sp.csr_array, part)), format="csr")
                 for part in zip(*blocks, strict=True)
             )
-        return _Noise(whiten, gain, scatter, np.zeros(whiten.shape[0], bool))
+        return _Noise(whiten, gain, scatter, np.zeros(whiten.shape[0], bool), condition)
 
     def weight(self, values: Values) -> float:
         """The precision, when any conjugate variable in it is 1."""
@@ -254,6 +259,21 @@ class LikelihoodTerm:
     def weightless(self, values: Values) -> int:
         """How many data have weight 0. They drop out, and say nothing of the precision."""
         return int(self._scale(values)[1].weightless.sum())
+
+    def counted(self, values: Values) -> Mask:
+        """Mark those of the flat data that are observed and have a positive weight."""
+        counted = ~self._unseen
+        counted[counted] = ~self._scale(values)[1].weightless
+        return counted
+
+    def condition(self, values: Values) -> float:
+        """Return the factor by which whitening can magnify rounding errors."""
+        return self._scale(values)[1].condition
+
+    def magnitude(self, values: Values) -> float:
+        """Return the norm that the target would have if the data and the offset did not cancel."""
+        sizes = (abs(self.data(values)) + abs(self._offset(values)))[~self._unseen]
+        return float(np.linalg.norm(abs(self._scale(values)[1].whiten) @ sizes))
 
     @property
     def has_gaps(self) -> bool:

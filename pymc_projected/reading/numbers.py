@@ -56,7 +56,7 @@ class BlockNumbers:
     """Recomputes only what a change affects, so that unchanged matrices keep their solver."""
 
     def __init__(self, model: pm.Model, block: Block, values: Values) -> None:
-        self._model, self.block, self.values = model, block, values
+        self.model, self.block, self.values = model, block, values
         members = block.members
         parts = spans(each.prior.region.size for each in members)
         self.parts = dict(zip((each.rv for each in members), parts, strict=True))
@@ -81,7 +81,7 @@ class BlockNumbers:
     def read(self) -> None:
         """Forget all numbers, because the data may have changed shape."""
         block, values = self.block, self.values
-        if outdated := [u.rv for u in block.unknowns if u.rv.owner.op.is_outdated(self._model)]:
+        if outdated := [u.rv for u in block.unknowns if u.rv.owner.op.is_outdated(self.model)]:
             raise ModelError(
                 f"The shape or the structure of {names(outdated)} has changed since it was "
                 "declared, and it cannot follow. Build the model again."
@@ -91,10 +91,11 @@ class BlockNumbers:
         ) + tuple(joined.prior for joined in block.joined)
         self._region = Region.product([prior.region for prior in self.priors])
         self._tau_groups = [self._groups(unknown.tau, 1) for unknown in block.unknowns]
+        self._strength_groups = [self._groups(unknown.strength, 1) for unknown in block.unknowns]
         self.terms = [self._term(each) for each in block.likelihoods]
         observed = (term for term in self.terms if term.likelihood.data is not None)
         self.observed = sorted(observed, key=lambda term: term.likelihood.family is None)
-        self._joined = [list(map(self._term, joined.terms)) for joined in block.joined]
+        self.joined_terms = [list(map(self._term, joined.terms)) for joined in block.joined]
         self._factors: dict[Variable, tuple[Array, list[tuple[int, Indices | None, Matrix]]]] = {}
         self._targets = np.zeros(0)
         self.anchor(None)
@@ -148,6 +149,7 @@ class BlockNumbers:
                     shape = shapes if np.ptp(shapes) else shapes[0]
                     family = kind(term.data(self.values)[places], shape, number)
                     self.curved.append((term, places))
+                self.origins.append((term, places))
                 yield Term(matrix, target, weight._replace(observations=count), family)
 
     def shape_number(self, term: LikelihoodTerm) -> int | None:
@@ -178,7 +180,7 @@ class BlockNumbers:
                 yield Term(matrix, target, weight._replace(members=members))
 
     def _joined_terms(self) -> Iterator[Term]:
-        pairs = zip(self.block.joined, self._joined, strict=True)
+        pairs = zip(self.block.joined, self.joined_terms, strict=True)
         for number, (joined, terms) in enumerate(pairs, len(self.block.unknowns)):
             entries, dimension = joined.basis.shape
             for term in terms:
@@ -190,6 +192,8 @@ class BlockNumbers:
     def _describe(self, values: Values) -> Posterior:
         self.curved: list[tuple[LikelihoodTerm, Indices]] = []
         """For each curved term, its likelihood and the places of its data."""
+        self.origins: list[tuple[LikelihoodTerm, Indices]] = []
+        """The same for every term that comes from data."""
         terms = [*self._data_terms(), *self._prior_terms(), *self._joined_terms()]
         if not terms:
             raise self.improper()
@@ -201,7 +205,9 @@ class BlockNumbers:
             if unknown.prior.region.penalties:
                 what = f"The penalty's strength for {unknown.rv.name!r}"
                 strength = positive(values, unknown.strength, what)[0]
-                penalties.append(self._weight(strength, unknown.strength, number))
+                group = self._strength_groups[number]
+                entry = 0 if group is None else int(group[0])
+                penalties.append(self._weight(strength, unknown.strength, number, entry))
         hyperpriors = tuple(p for each in self.block.precisions for p in each.hyperpriors(values))
         used = {weight.precision for weight in [*(term.weight for term in terms), *penalties]}
         # A precision is read back from a term, so one whose group has no data gets an empty one.
@@ -242,8 +248,8 @@ class BlockNumbers:
         return ModelError(
             f"The posterior of {names(self.columns)} is improper: there is a direction of x that "
             "neither the data, the Gaussian prior nor an equality determines; inequalities do not "
-            "settle it. Use a positive `tau` and a structure of full rank, such as "
-            f"difference(..., boundary='zero'), or fix it with Box or Polyhedron.{flat}"
+            "settle it. Use a positive `tau` and a structure of full rank, by adding rows to `L` "
+            f"for what it leaves free, or fix that direction with Box or Polyhedron.{flat}"
         )
 
 

@@ -108,8 +108,11 @@ class Prior:
         if self.structure is None or self.unrestrained.shape[1]:
             raise ValueError(
                 "A ProjectedGaussian with a singular precision is improper, so it can be a prior "
-                "but cannot be drawn from. Give it full rank, as difference(..., boundary='zero') "
-                "has, and a positive `tau`."
+                "but cannot be drawn from. Give it a positive `tau`, and add rows to `L` for what "
+                "it leaves free. For a curve, scipy.sparse.vstack([w * scipy.sparse.eye_array("
+                "order, n), difference(n, order)]) gives its first values a prior about `mu`, "
+                "which is wide if w is small. Use boundary='zero' only if x returns to `mu` "
+                "beyond both ends."
             )
         if not (np.isfinite(tau) & (tau > 0)).all() or (self.region.penalties and not strength > 0):
             raise ValueError(f"`tau` and a penalty's `strength` must be positive, got tau={tau}.")

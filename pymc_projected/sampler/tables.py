@@ -15,6 +15,13 @@ NEGLIGIBLE = 25.0
 # No likelihood outweighs a prior by more than this, so the table may be coarse beyond it.
 _DEEPEST = 1e16
 _BLOCK = 32
+# A smooth prior needs some 10,000 nodes. These limits keep a rough one from exhausting memory.
+_MOST_NODES = 1_000_000
+_MOST_ENTRIES = 40_000_000
+
+
+class TableSizeError(ValueError):
+    """A density is too rough to tabulate."""
 
 
 class Table(NamedTuple):
@@ -49,6 +56,8 @@ def tabulate(log_density: Callable[[Array], Array], centres: Array) -> list[Tabl
     found = first = log_density(logs)
     open_ = np.ones(len(logs) - 1, bool)
     while (places := np.flatnonzero(open_)).size:
+        if len(logs) > min(_MOST_NODES, _MOST_ENTRIES // len(centres)):
+            raise TableSizeError(f"its table would need more than {len(logs):,} nodes")
         middles = (logs[places] + logs[places + 1]) / 2
         left, right, true = found[places], found[places + 1], log_density(middles)
         depth = found.max(axis=0) - np.maximum(np.maximum(left, right), true)

@@ -19,12 +19,15 @@ from pymc_projected.reading.roles import Block, read_model
 from pymc_projected.sampler.chain import Bookmark, Draw
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.choose import Options
+from pymc_projected.stepping import wrappers
 from pymc_projected.stepping.block import BlockChain
 from pymc_projected.stepping.progress import SetUp
 
 _log = logging.getLogger("pymc.projected")
 
 Statistics = dict[str, Any]
+
+wrappers.install()
 
 
 class ModelSampler:
@@ -66,8 +69,11 @@ class ModelSampler:
             self._build()
         self.refresh()
 
-    def read(self, only_observations: bool = False) -> list[Warning]:
-        """Check the model at its current data, and fit it. New observations keep the matrices."""
+    def read(self, only_observations: bool = False, verify: bool = False) -> list[Warning]:
+        """Check the model at its current data, and fit it. New observations keep the matrices.
+
+        To ``verify`` is to compare it with PyMC's logp, which a batch does only once.
+        """
         self._values.refresh()
         self.observe(self._initial)
         found: list[Warning] = []
@@ -75,13 +81,13 @@ class ModelSampler:
             if not only_observations or block.numbers.posterior.families:
                 self._set_up.stage = "reading and checking the matrices"
                 block.numbers.read()
-                found += check_block(block.numbers, self.options, alone=not self._others)
+                found += check_block(block.numbers, self.options, not self._others, verify=verify)
             self._set_up.stage = "fitting a start (the first use of a solver also compiles it)"
             found += block.starter.fit()
         return found
 
     def _prepare(self) -> None:
-        for warning in self.read():
+        for warning in self.read(verify=True):
             warnings.warn(warning, stacklevel=4)
         for block in self.blocks:
             unknowns = names(unknown.rv for unknown in block.numbers.block.unknowns)

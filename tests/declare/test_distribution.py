@@ -130,3 +130,35 @@ def test_bad_arguments_are_named(options, message):
 def test_a_constraint_class_must_be_called():
     with pytest.raises(TypeError, match=r"Call it: Nonnegative"):
         dist(pmp.Nonnegative, shape=2)
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        lambda s: {"cov": s**2 * np.linalg.inv(Q)},
+        lambda s: {"cov": pm.math.exp(2 * pm.math.log(s)) * pm.Data("K", np.linalg.inv(Q))},
+        lambda s: {"cov": s**2 * np.linalg.inv(2 * Q) + s**2 * np.linalg.inv(2 * Q)},
+        lambda s: {"Q": s**-2 * Q},
+        lambda s: {"Q": Q / s, "tau": 1 / s},
+        lambda s: {"L": L.toarray() / s},
+        lambda s: {"L": L.toarray() / -s},
+    ],
+)
+def test_a_scale_may_multiply_the_structure(structure):
+    with pm.Model():
+        s = pm.HalfNormal("s")
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), **structure(s))
+    value = np.array([0, 2, 0, 0.5])
+    found = pm.logp(x, value).eval({s: 0.5}, mode="FAST_COMPILE")
+    assert found == pytest.approx(np.log(4) - 2 * value @ Q @ value)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_advice_for_a_singular_structure_leaves_the_far_end_free(order):
+    with pytest.raises(ValueError, match=r"eye_array\(order, n\), difference\(n, order\)"):
+        pm.draw(dist(L=pmp.difference(8, order)), mode="FAST_COMPILE")
+    advised = sp.vstack([0.1 * sp.eye_array(order, 8), pmp.difference(8, order)])
+    prior = dist(pmp.Unconstrained(), L=advised, size=2000)
+    draws = pm.draw(prior, random_seed=0, mode="FAST_COMPILE")
+    assert_mean(draws[:, 0] ** 2, 100)
+    assert_mean(np.diff(draws, order) ** 2, np.ones(8 - order))
