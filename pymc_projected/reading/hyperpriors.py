@@ -208,6 +208,9 @@ class _Density:
         They do not if the logp sums over its value, or ties one entry to another.
         """
         columns = self(grid).T
+        # The density at one node must not depend on which other nodes are evaluated with it.
+        if not np.allclose(self(grid[1::2]).T, columns[:, 1::2], _PROBE_RTOL, equal_nan=True):
+            return False
         columns = np.where(np.isfinite(columns), columns, -np.inf)
         if not np.isfinite(columns).any(axis=1).all():
             return False
