@@ -1,12 +1,14 @@
 """Penalties of the form ``strength * ‖D x‖₁``."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
 from math import prod
 from typing import Any
 
 import scipy.sparse as sp
 
-from pymc_projected.checks import Shape, as_positive
+from pymc_projected.checks import Shape, as_axes, as_positive
 from pymc_projected.operators.differences import difference
 
 
@@ -48,7 +50,7 @@ class L1(Penalty):
 
 
 class TotalVariation(Penalty):
-    """The penalty ``strength * Σ |x[i + 1] - x[i]|``, summed over every axis of x.
+    """The penalty ``strength * Σ |x[i + 1] - x[i]|``, summed over the axes of x.
 
     It makes each draw exactly piecewise constant. Declare an image with its two-dimensional shape.
 
@@ -56,6 +58,9 @@ class TotalVariation(Penalty):
     ----------
     strength : float or model variable
         A positive scalar.
+    axes : int or sequence of int, optional
+        The axes to take differences along, as in `difference`. By default, all. Leave out an axis
+        whose entries are not neighbours, such as the channels of a colour image.
 
     Examples
     --------
@@ -66,5 +71,24 @@ class TotalVariation(Penalty):
     1
     """
 
+    # A penalty that was pickled before `axes` existed has no such attribute of its own.
+    _axes: int | Sequence[int] | None = None
+
+    def __init__(self, strength: Any, axes: int | Sequence[int] | None = None) -> None:
+        super().__init__(strength)
+        self._axes = copy(axes)
+
     def _matrix(self, shape: Shape) -> sp.csr_array:
-        return difference(shape)
+        # Sorted, so that every spelling of the same axes gives one model and one fingerprint.
+        chosen = sorted(as_axes(self._axes, len(shape), "axes"))
+        if self._axes is not None and all(shape[axis] == 1 for axis in chosen):
+            raise ValueError(
+                f"x has shape {shape}, so it has no differences along `axes` {self._axes!r}. "
+                "Give TotalVariation an axis that is longer than 1."
+            )
+        return difference(shape, axes=chosen)
+
+    def __repr__(self) -> str:
+        if self._axes is None:
+            return super().__repr__()
+        return f"{type(self).__name__}({self._strength}, axes={self._axes!r})"
