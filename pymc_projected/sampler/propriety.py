@@ -2,6 +2,9 @@
 
 Inequalities do not count, even if they bound the set: the objective would be flat along a segment,
 and the draw would be whichever point of it a solver happened to stop at.
+
+A penalty confines the directions that the data see only faintly, as those of a blur. It does not
+settle one that they cannot see at all, because it is linear along segments too.
 """
 
 from typing import NamedTuple
@@ -12,12 +15,16 @@ from scipy.optimize import linprog
 
 from pymc_projected.checks import Array, Mask
 from pymc_projected.constraints.region import EQUALITY, FEASIBLE_RTOL, INEQUALITY, Region
-from pymc_projected.operators.algebra import compose, diagonal, to_dense, total
-from pymc_projected.operators.rank import balance
+from pymc_projected.operators.algebra import Matrix, compose, diagonal
+from pymc_projected.operators.rank import balance, null_space
+from pymc_projected.sampler.injectivity import (
+    has_full_rank,
+    is_clearly_determined,
+    is_injective_product,
+    is_well_determined,
+)
 from pymc_projected.sampler.posterior import Posterior
-from pymc_projected.solvers.lanes.spectrum import extremes
-
-_DENSE_ENTRIES = 5_000_000
+from pymc_projected.sampler.prior import Prior
 
 
 class Anchor(NamedTuple):
@@ -67,29 +74,72 @@ def _equalities(region: Region, point: Array) -> Mask:
     return equal
 
 
+def needs_anchor(posterior: Posterior) -> bool:
+    """Return whether the set may have equalities, and the Hessian is nearly singular without them.
+
+    A store's fingerprint includes the anchor, so this must not change for any model.
+    """
+    region = posterior.problem.region
+    if not len(region.h) and not (region.lower == region.upper).any():
+        return False
+    free = sp.block_diag([prior.unrestrained for prior in posterior.priors], format="csr")
+    if not free.shape[1]:
+        return False
+    images = _images(posterior, free)
+    return images is None or not is_clearly_determined(images)
+
+
 def is_proper(posterior: Posterior) -> bool:
-    """False if the terms and any `Anchor` share a null direction."""
-    null = sp.block_diag([prior.unrestrained for prior in posterior.priors], format="csr")
-    problem, width = posterior.problem, null.shape[1]
-    terms = [t for t, weight in enumerate(posterior.weights) if weight.prior is None or weight.rank]
-    height = problem.heights[terms].sum()
-    if not width or height < width:
-        return not width
+    """Return whether the terms and any `Anchor` leave no direction of x undetermined."""
+    free = sp.block_diag([prior.unrestrained for prior in posterior.priors], format="csr")
+    if not posterior.problem.region.penalties:
+        return _determines(posterior, free, is_confined=False)
+    flat = sp.block_diag(list(map(_flat_directions, posterior.priors)), format="csr")
+    if not _determines(posterior, flat, is_confined=False):
+        return False
+    return free.shape == flat.shape or _determines(posterior, free, is_confined=True)
+
+
+def _flat_directions(prior: Prior) -> sp.csr_array:
+    """Return a basis of the directions that neither the Gaussian part nor the penalty restrains."""
+    if not prior.region.penalties or not prior.unrestrained.shape[1]:
+        return prior.unrestrained
+    factors = [sp.csr_array(prior.structure.L)] if prior.structure else []
+    return null_space(sp.vstack([*prior.region.penalties, *factors]))
+
+
+def _determines(posterior: Posterior, basis: sp.csr_array, is_confined: bool) -> bool:
+    """Return whether the terms determine the span of ``basis``, which a penalty may confine."""
+    if not basis.shape[1]:
+        return True
+    matrices = [posterior.problem.matrices[term] for term in _informative_terms(posterior)]
+    if any(is_injective_product(matrix, is_confined) for matrix in matrices):
+        return True
+    if (images := _images(posterior, basis)) is None:
+        return False
+    return has_full_rank(images) if is_confined else is_well_determined(images)
+
+
+def _informative_terms(posterior: Posterior) -> list[int]:
+    """Return the terms other than the priors whose null spaces are being tested."""
+    return [t for t, weight in enumerate(posterior.weights) if weight.prior is None or weight.rank]
+
+
+def _images(posterior: Posterior, basis: sp.csr_array) -> list[Matrix] | None:
+    """Return each term's scaled product with the basis, or None if they plainly lack rank."""
+    problem = posterior.problem
+    terms = _informative_terms(posterior)
+    if problem.heights[terms].sum() < basis.shape[1]:
+        return None
     # Measure each image against the size it would have if nothing cancelled.
-    squares = problem.diagonals[terms] @ null**2
+    squares = problem.diagonals[terms] @ basis**2
     totals = squares.sum(axis=1, keepdims=True)
     shares = 1 / np.where(totals > 0, totals, 1)
     sizes = np.sqrt((shares * squares).sum(axis=0))
     if not sizes.all():
-        return False
-    null = sp.csr_array(null @ diagonal(1 / sizes))
-    images = [
-        np.sqrt(s) * compose(problem.matrices[t], null)
+        return None
+    basis = sp.csr_array(basis @ diagonal(1 / sizes))
+    return [
+        np.sqrt(s) * compose(problem.matrices[t], basis)
         for s, t in zip(shares[:, 0], terms, strict=True)
     ]
-    if height * width <= _DENSE_ENTRIES:
-        return bool(
-            np.linalg.svd(np.vstack([to_dense(m) for m in images]), compute_uv=False)[-1] > 1e-8
-        )
-    low, high, _ = extremes(lambda v: total([m.T @ (m @ v) for m in images]), width)
-    return low > 2e-12 * max(high, 1)
