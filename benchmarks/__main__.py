@@ -38,6 +38,8 @@ PLAN: dict[str, tuple[int, dict[str, int]]] = {
     "blur-256": (32, {"released": 32}),
     "diffusercam": (16, {"released": 16}),
     "lifetime": (1000, {"bootstrap": 30}),
+    "dark-counts": (32, {}),
+    "stray-counts": (500, {}),
 }
 # A run's draws, and the problems whose cost is given beside that of the first.
 SPELLINGS = {
@@ -47,7 +49,13 @@ SPELLINGS = {
     "echoes": (300, ["echoes", "echoes-mixture"]),
 }
 # No independent solve takes these, or none in a reasonable time.
-SELF_CHECKED = {"scene": 16, "total-variation-256": 0, "lifetime": 50}
+SELF_CHECKED = {
+    "scene": 16,
+    "total-variation-256": 0,
+    "lifetime": 50,
+    "dark-counts": 0,
+    "stray-counts": 50,
+}
 # Their kernels are those of total variation, and two draws would take as long as sixteen.
 SLOW = {"total-variation-256", "diffusercam"}
 NAMES = {

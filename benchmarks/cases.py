@@ -154,6 +154,25 @@ def ct_counts() -> Case:
     return replace(case, b=b, noise="poisson", background=1.0)
 
 
+def dark_counts() -> Case:
+    """Total variation with no background, so that many rays have a mean near 0."""
+    truth = np.zeros((24, 24))
+    truth[6:18, 7:17] = 1
+    truth[9:12, 9:13] = 4
+    A = pmp.parallel_beam(24, np.arange(0, 180, 6), 34)
+    b = np.random.default_rng(0).poisson(A @ truth.ravel())
+    L = sp.eye_array(truth.size, format="csr")
+    return Case(A, b, L, truth.shape, delta=1e-6, tv=2.0, noise="poisson")
+
+
+def stray_counts() -> Case:
+    """Three counts in the tail of a decay, where the mean is below 1e-6."""
+    A = np.exp(-np.linspace(0, 30, 200)[:, None] / [0.25, 0.5, 1.0])
+    b = np.random.default_rng(0).poisson(A @ [100, 0, 200.0])
+    b[[-1, -30, -70]] += 1
+    return Case(A, b, sp.eye_array(3, format="csr"), (3,), delta=1e-4, noise="poisson")
+
+
 def echoes(noise: str) -> Case:
     time, real, _ = np.loadtxt(_measured("echoes/cpmg.csv"), delimiter=",", skiprows=1).T
     A = np.exp(-time[:, None] / np.geomspace(0.231e-3, 2, 100))
@@ -264,6 +283,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "berea": lambda: berea(False),
     "ct-student": ct_with_outliers,
     "ct-poisson": ct_counts,
+    "dark-counts": dark_counts,
+    "stray-counts": stray_counts,
     "echoes": lambda: echoes("student"),
     "echoes-mixture": lambda: echoes("mixture"),
     "lifetime": lifetime,

@@ -14,6 +14,11 @@ from pymc_projected.solvers.losses import Quadratic
 _FEWEST = 1e-30
 # A nearly empty bin is only a wall at 0, and a stiffer one would spoil the conditioning.
 _NEARLY_EMPTY, _WALL = 0.01, 1e6
+# Counts are stray if their curvature is this many times Fisher's weight. Solvers that cap the
+# curvature at a multiple of the typical one are slow beyond that.
+_STRAY = 100
+# The curvature at a smaller mean would overflow.
+_LEAST_MEAN = 1e-145
 
 
 class Poisson(Family):
@@ -22,13 +27,21 @@ class Poisson(Family):
     distribution, parameters, statistic, of_counts = "Poisson", ("mean",), ("surplus", False), True
 
     def typical(self, at: At | None) -> Array:
+        """Fisher's weights, or the observed information for stray counts on a mean near 0."""
+        weights = self._fisher_weights(at)
+        if at is None:
+            return weights
+        observed = self.data / np.maximum(at.residuals, _LEAST_MEAN) ** 2
+        return np.where((observed > _STRAY * weights) & (at.residuals > 0), observed, weights)
+
+    def _fisher_weights(self, at: At | None) -> Array:
         """Fisher's weights, with a floor under the mean: an empty bin does not fix its mean."""
         mean = self.data if at is None else at.residuals
         lit = self.data @ mean / self.data.sum() if self.data.any() else 0
         return 1 / np.maximum(mean, min(0.2 * lit, 0.5) if lit > 0 else 0.5)
 
     def working(self, at: At) -> Quadratic:
-        curvatures = self.typical(at)
+        curvatures = self._fisher_weights(at)
         slopes = 1 - self.data / np.maximum(at.residuals, 1e-6 / curvatures)
         return Quadratic(curvatures, at.residuals - slopes / curvatures)
 
@@ -94,7 +107,7 @@ def _newton(
             half = (np.sqrt(gap * gap + 4 * count * unit) + abs(gap)) / 2
             about = half if gap > 0 else count * unit / half
         else:
-            about = max(mean[i] + cushions[i], 0.1 * unit)
+            about = max(mean[i] + cushions[i], 0.1 * max(unit, np.sqrt(unit)))
         ratio, most = count / about, high if count > _NEARLY_EMPTY else min(high, _WALL)
         curvatures[i] = min(max(ratio / about, low * typical[i]), most * typical[i])
         targets[i] = about - cushions[i] - (1 - ratio) / curvatures[i]

@@ -36,6 +36,9 @@ from pymc_projected.solvers.lanes.pipeline import DEFAULT_MAX_ITER, PipelinedSol
 
 _log = logging.getLogger("pymc.projected")
 
+# Newton's method solves about this many quadratic models for a draw of counts, each by pivoting.
+_NEWTON_STEPS = 10
+
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver
     for solver in (ActiveSetSolver, CoordinateSolver, FistaSolver, OsqpSolver, CvxpySolver)
@@ -141,6 +144,11 @@ class _Fallback(Solver):
         return self._solvers[kind]
 
     def _budget(self, free: int) -> int:
+        """Return the iterations that an iterative method is allowed before pivoting takes over."""
+        solves = _NEWTON_STEPS if self.problem.curved else 1
+        return solves * int(np.clip(self._pivoting_cost(free), 500, DEFAULT_MAX_ITER))
+
+    def _pivoting_cost(self, free: int) -> float:
         """The iterations that cost as much as pivoting on a face with so many free components.
 
         Measured: a draw's share of a pass costs about as much for each stored entry as pivoting
@@ -149,7 +157,7 @@ class _Fallback(Solver):
         region, size = self.problem.region, self.problem.size
         entries = sum(map(stored_entries, self.problem.matrices)) + 100 * size
         free = size + 2 * len(region.rows.d) if region.penalties else free
-        return int(np.clip((free**3 + 50 * size**2) / entries, 500, DEFAULT_MAX_ITER))
+        return (free**3 + 50 * size**2) / entries
 
     def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
         first = self._candidates[0]
@@ -168,7 +176,9 @@ class _Fallback(Solver):
             solution = self._get(kind).draw(schedule, index, previous)
             if self._options.met_by(solution.error):
                 self._get(first).forget()
-                if issubclass(first, PipelinedSolver) or is_wide(self.problem):
+                # Pivoting that costs more than a failed draw must not take over the later ones.
+                is_costly = kind is ActiveSetSolver and self._pivoting_cost(0) > DEFAULT_MAX_ITER
+                if (issubclass(first, PipelinedSolver) and not is_costly) or is_wide(self.problem):
                     _log.info("Solver %r is slow here; changing to %r.", first.name, kind.name)
                     self._candidates = [
                         kind,

@@ -20,6 +20,8 @@ _log = logging.getLogger("pymc.projected")
 _RECENTRE_EVERY = 400
 # The share of the preconditioned Hessian's least eigenvalue that a random sweep is sure to gain.
 _SWEEP_GAIN = 0.7
+# A row with a larger curvature has entries whose squares are near the end of float32's range.
+_LARGEST_CURVATURE = 1e16
 
 
 class CoordinateSolver(PipelinedSolver):
@@ -38,7 +40,8 @@ class CoordinateSolver(PipelinedSolver):
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        self._dtype: type = np.float32
+        is_extreme = problem.typical.max(initial=0) > _LARGEST_CURVATURE
+        self._dtype: type = np.float64 if is_extreme else np.float32
         self._caution = 1.0
 
     @staticmethod
@@ -205,9 +208,12 @@ class CoordinateSolver(PipelinedSolver):
         )
         misfits = sweeps.misfits(self._edges, self._amounts, self._noise, self._residual)
         sums = [abs(self._points[:, D.indices]).sum(axis=1) for D in region.penalties]
+        misfits = np.column_stack([misfits / self._unit_weights, *sums])
+        return self._points, misfits, self._residuals()
+
+    def _residuals(self) -> Array:
         rows = self._edges[: self.problem.curved + 1], self._curved_rows, self._central
-        residuals = sweeps.curved_residuals(*rows, self._amounts, self._noise, self._residual)
-        return self._points, np.column_stack([misfits / self._unit_weights, *sums]), residuals
+        return sweeps.curved_residuals(*rows, self._amounts, self._noise, self._residual)
 
     def _review(self, spread: float, head: int) -> Array | float:
         rate = self._rates()[head]

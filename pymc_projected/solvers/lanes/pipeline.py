@@ -22,6 +22,9 @@ from pymc_projected.solvers.losses import Loss, Quadratic
 DEFAULT_MAX_ITER = 20_000
 _LONGEST_WINDOW = 200
 _UNEVEN = 3
+# Where a model's curvature is capped, each renewal is one step of the method of multipliers, and a
+# draw may need hundreds. Renewing more often than this gains little, and costs more than it saves.
+_RENEWAL_PERIOD = 10
 _NO_MODEL = Quadratic(np.zeros(0), np.zeros(0))
 
 
@@ -90,6 +93,10 @@ class PipelinedSolver(Solver):
         Each has one lane to a row.
         """
 
+    def _residuals(self) -> Array:
+        """Return the last part of `_read`, which a method may have a quicker way to find."""
+        return self._read()[2]
+
     def _review(self, spread: float, head: int) -> Array | float:
         """Adapt the method to its progress, and return the error that rounding may hide."""
         return 0.0
@@ -157,6 +164,7 @@ class PipelinedSolver(Solver):
             (4, self.width), np.inf
         )
         self._states, self.models = [previous] * self.width, [_NO_MODEL] * self.width
+        self._newton_losses: dict[int, Loss] = {}
         self._x = np.tile(previous.x, (self.width, 1))
         self._spread, self._must_refill, self._modelled = 0.0, False, np.full(self.width, np.inf)
         self._reweigh(schedule, index, previous, fresh=True)
@@ -187,10 +195,16 @@ class PipelinedSolver(Solver):
             return 0.0
         state = self._states[lane] = self._states[lane]._replace(drawn=loss.drawn)
         assert state.residuals is not None
+        if fresh and lane in self._newton_losses:
+            self._newton_losses[lane] = loss
         last = None if fresh else self.models[lane]
         model = self.models[lane] = loss.model(state.residuals, last, self.limits)
         if last is None:
             return np.inf
+        if np.array_equal(model.targets, last.targets):
+            self._newton_losses.pop(lane, None)
+        else:
+            self._newton_losses[lane] = loss
         weights = np.repeat(self.weights[lane, : problem.curved], problem.heights[: problem.curved])
         return (
             model.distance(last, state.residuals, weights) / min(len(weights), problem.size) ** 0.5
@@ -236,7 +250,7 @@ class PipelinedSolver(Solver):
             needed = np.ceil(time_constant * np.log(self._errors[head] / tol) / 1.3)
             count = int(np.clip(needed, np.ceil(count / 3), count + 1))
         count = min(count, _LONGEST_WINDOW, budget)
-        self._iterate(count)
+        self._iterate_and_renew(count, head)
         self.ages += count
         self._since_estimate += count
 
@@ -273,6 +287,16 @@ class PipelinedSolver(Solver):
         late += self.pulls.errors if self.pulls else 0
         self._earlier = self._errors
         self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)
+
+    def _iterate_and_renew(self, count: int, head: int) -> None:
+        """Run a window of iterations, and renew within it the models that follow the iterates."""
+        while head in self._newton_losses and count >= 2 * _RENEWAL_PERIOD:
+            self._iterate(_RENEWAL_PERIOD)
+            count -= _RENEWAL_PERIOD
+            residuals = self._residuals()
+            for lane, loss in self._newton_losses.items():
+                self.models[lane] = loss.model(residuals[lane], self.models[lane], self.limits)
+        self._iterate(count)
 
     def _measure_spread(self, head: int, previous: State) -> float:
         """The root mean square distance of a draw from the mean of the draws."""

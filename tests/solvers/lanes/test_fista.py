@@ -1,10 +1,12 @@
 """The gradient method in single precision, against exact solves of the same draws."""
 
+import cvxpy as cp
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_projected as pmp
+from pymc_projected.sampler.randomness import normals
 from tests.models import run
 
 
@@ -54,3 +56,25 @@ def test_total_variation_of_an_image(strength):
         )
         pm.Normal("b", pmp.forward(A, x), 0.05, observed=A @ truth.ravel())
     assert_within_tolerance(model)
+
+
+@pytest.mark.parametrize(("size", "width"), [(24, 2.0), (64, 1.0)])
+def test_total_variation_alone_confines_a_blurred_image(size, width):
+    truth = np.zeros((size, size))
+    truth[6:14, 8:18] = 1
+    A = pmp.gaussian_blur(truth.shape, width)
+    b = A @ truth.ravel() + np.random.default_rng(0).normal(0, 0.03, truth.size)
+    with pm.Model() as model:
+        prior = {"tau": 0, "constraint": pmp.Nonnegative(), "penalty": pmp.TotalVariation(10)}
+        x = pmp.ProjectedGaussian("x", shape=truth.shape, **prior)
+        pm.Normal("b", pmp.forward(A, x), 0.03, observed=b)
+    draws = run(model, 16, solver="fista")
+    assert draws["converged"].all()
+    if size == 24:
+        slowest = int(draws["solver_iterations"].argmax())
+        exact = cp.Variable(truth.size, nonneg=True)
+        misfit = (A.tocsr() @ exact - b) / 0.03 - normals((0, 0), truth.size)(slowest)
+        cost = cp.sum_squares(misfit) / 2 + 10 * cp.norm1(pmp.difference(truth.shape) @ exact)
+        cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+        error = np.linalg.norm(draws["x"][slowest].ravel() - exact.value)
+        assert error < 0.01 * np.sqrt(draws["x"].var(axis=0).sum())

@@ -20,6 +20,8 @@ _log = logging.getLogger("pymc.projected")
 
 # Products of numbers within this factor of 1 stay far from the ends of float32's range.
 _RANGE = 1e16
+# A proximal step whose error is below this share of a window's movement does not slow a lane.
+_NEGLIGIBLE_SHARE = 0.01
 
 
 class FistaSolver(PipelinedSolver):
@@ -98,6 +100,7 @@ class FistaSolver(PipelinedSolver):
 
     def _start(self, x: Array, targets: Array) -> None:
         sizes = np.concatenate([self._scale, self.weights.ravel(), self.problem.diagonals.max(1)])
+        sizes = np.append(sizes, self.problem.typical.max(initial=1))
         extreme = abs(np.log(sizes[sizes > 0])).max() > np.log(_RANGE)
         if extreme or 2 * self._floor(np.float32) > self.tol / 3:
             self._dtype = np.float64
@@ -205,6 +208,10 @@ class FistaSolver(PipelinedSolver):
         misfits += [abs(D @ points.T).sum(axis=0) for D in region.penalties]
         return points, np.array(misfits).T, residuals
 
+    def _residuals(self) -> Array:
+        images = [product(self._current).T for product in self._products[: self.problem.curved]]
+        return np.hstack(images) + self._misses[: len(self.problem.typical)]
+
     def _review(self, spread: float, head: int) -> Array | float:
         # An operator's own rounding acts like more noise, beside the perturbation's variance of 1.
         terms = zip(self.weights[head], self.problem.terms, strict=False)
@@ -221,4 +228,7 @@ class FistaSolver(PipelinedSolver):
             _log.debug("float32 cannot reach the tolerance; changing to float64.")
             self._dtype, self._must_refill = np.float64, True
         self._must_refill |= (rounding := self._fft_floor()) > self.tol / 5
+        # The proximal step is at fault if its error is not small beside the lane's movement.
+        is_limiting = self._snapped[head] > _NEGLIGIBLE_SHARE * self._moves[head]
+        self._proximal.adapt(int(self.ages[head]), bool(is_limiting))
         return self._snapped + spread * (np.sqrt(variance) + rounding) + floor

@@ -10,6 +10,10 @@ from pymc_projected.solvers.lanes.simd import aligned_zeros
 from pymc_projected.solvers.lanes.sweeps import unpack
 
 _SWEEPS = 6
+# Strong momentum can feed on the error of so few sweeps for ever. So a slow draw gets as many again
+# for each so many iterations that it has taken, up to a limit on the cost of one step.
+_PATIENCE = 1000
+_MOST_SWEEPS = 48
 
 
 class Proximal:
@@ -34,6 +38,7 @@ class Proximal:
         # Alternate edges share no pixel, so the processor can overlap their updates.
         self._edges = np.concatenate([pairs[::2], pairs[1::2]]).astype(np.uint32)
         self.is_inexact = len(pairs) > 0 and not self._is_sequence
+        self._sweeps = _SWEEPS
         self._flows = aligned_zeros(len(pairs) * self.is_inexact, dtype)
 
     def place(self, centre: Array, scale: Array) -> None:
@@ -50,6 +55,11 @@ class Proximal:
         self._numbers: Array = np.column_stack([centre[first] - centre[second], gains])
         self._numbers = self._numbers.astype(self._dtype)
 
+    def adapt(self, iterations: int, is_limiting: bool) -> None:
+        """Choose the number of sweeps for a draw that has taken so many iterations."""
+        rounds = 1 + iterations // _PATIENCE if is_limiting else 1
+        self._sweeps = min(_SWEEPS * rounds, _MOST_SWEEPS)
+
     def shrink(self, v: Array, limits: Array) -> None:
         """Apply the penalties and the sums to ``v`` in place. Clipping then completes the step."""
         for number, part in self._sparse:
@@ -62,7 +72,7 @@ class Proximal:
             v[:] = (self._lines - self._centre).T
         elif self.is_inexact:
             arrays = self._numbers, limits, self.scale, self.bounds, self._flows
-            variation.relax_flows(self._edges, *arrays, v, _SWEEPS)
+            variation.relax_flows(self._edges, *arrays, v, self._sweeps)
         elif len(self._region.h):
             G = self._region.G
             simplices.lower_to_totals(G.indptr, G.indices, self.scale, self.bounds, v)
