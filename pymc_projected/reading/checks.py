@@ -7,7 +7,7 @@ from pymc_projected.graphs.graph import names
 from pymc_projected.reading.counts import check_mean
 from pymc_projected.reading.numbers import BlockNumbers
 from pymc_projected.reading.roles import PENALTY_REMEDY
-from pymc_projected.sampler.propriety import find_anchor, is_proper
+from pymc_projected.sampler.propriety import find_anchor, is_proper, needs_anchor
 from pymc_projected.solvers.choose import Options
 
 
@@ -36,11 +36,11 @@ def check_block(
             entries = term.layout.places[places]
             check_mean(term.likelihood.name, matrix, offset, family.data, entries, region)
     options.candidates(posterior.problem)
-    if not is_proper(numbers.posterior):
+    if needs_anchor(numbers.posterior):
         numbers.anchor(find_anchor(numbers.posterior))
-        if not is_proper(numbers.posterior):
-            raise numbers.improper()
         options.candidates(numbers.posterior.problem)
+    if not is_proper(numbers.posterior):
+        raise numbers.improper()
     if sampled and posterior.needs_fit:
         _check_evidence(numbers)
     found: list[Warning] = []

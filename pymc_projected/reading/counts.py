@@ -13,6 +13,8 @@ _ROUNDING = 1e-12
 _MOST_PROGRAMS = 5000
 _PROBES = 64
 _WIDEST_GAP = 1e10
+# The curvature of counts is count / mean², which overflows for a row much smaller than this.
+_FAINTEST = 1e-130
 
 
 def check_counts(name: str, data: Array) -> None:
@@ -46,6 +48,12 @@ def check_mean(
     if is_explicit(matrix) or matrix.shape[0] * matrix.shape[1] <= CHEAP_ENTRIES:
         rows = to_sparse(matrix)
         dust = _ROUNDING * max(rows.data.max(initial=0), -rows.data.min(initial=0))
+        reach = np.maximum(rows.max(axis=1).toarray(), -rows.min(axis=1).toarray()).ravel() + offset
+        if (faint := (reach > 0) & (reach < _FAINTEST) & (data > 0)).any():
+            raise ModelError(
+                f"Entry {entries[faint][0]} of {name!r} has counts, but its row of the matrix is "
+                f"below {_FAINTEST:g}. Add a background to the mean, or leave that row out."
+            )
         rising, falling = rows, sp.csr_array(rows.shape)
         if rows.data.min(initial=1) <= 0:
             rising, falling = (sp.csr_array(rows * mask) for mask in (rows > 0, rows < -dust))

@@ -13,6 +13,7 @@ from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ModelError
 from pymc_projected.graphs.graph import Derived, Graph, Values, names
 from pymc_projected.likelihoods.base import Family
+from pymc_projected.likelihoods.stray import initial_curvatures
 from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.reading.hyperpriors import positive
 from pymc_projected.reading.likelihood import Likelihood, LikelihoodTerm
@@ -209,7 +210,7 @@ class BlockNumbers:
             terms.append(Term(self._null, np.zeros(1), Weight(1.0, number)))
         matrices, targets, weights, _ = zip(*terms, strict=True)
         families = tuple(term.family for term in terms if term.family is not None)
-        typical = np.concatenate([[], *(family.typical(None) for family in families)])
+        typical = np.concatenate([[], *map(initial_curvatures, families, matrices, targets)])
         known = self._problem.matrices if self._problem else ()
         same = self._problem is not None and self._problem.region is self._region
         same = same and np.array_equal(self._problem.typical, typical)  # type: ignore[union-attr]
