@@ -27,14 +27,12 @@ class Family(ABC):
 
     ``number`` is the place of that shape among the unknown ones. A draw adds the
     ``pseudo_counts`` to count data.
-    For counts, ``cushions`` are added to both a draw's data and its means.
     """
 
     data: Array
     shape: Any = None
     number: int | None = None
     pseudo_counts: Array | float = 0.0
-    cushions: Any = 0.0
 
     distribution: ClassVar[str]
     """Its name in PyMC."""

@@ -15,6 +15,11 @@ from pymc_projected.solvers.losses import Quadratic
 _FEWEST = 1e-30
 # A nearly empty bin is only a wall at 0, and a stiffer one would spoil the conditioning.
 _NEARLY_EMPTY, _WALL = 0.01, 1e6
+# Counts are stray if their curvature is this many times Fisher's weight. Solvers that cap the
+# curvature at a multiple of the typical one are slow beyond that.
+_STRAY = 100
+# The curvature at a smaller mean would overflow.
+_LEAST_MEAN = 1e-145
 
 
 class Poisson(Family):
@@ -23,6 +28,14 @@ class Poisson(Family):
     distribution, parameters, statistic, of_counts = "Poisson", ("mean",), ("surplus", False), True
 
     def typical(self, at: At | None) -> Array:
+        """Fisher's weights, or the observed information for stray counts on a mean near 0."""
+        weights = self._fisher_weights(at)
+        if at is None:
+            return weights
+        observed = self.data / np.maximum(at.residuals, _LEAST_MEAN) ** 2
+        return np.where((observed > _STRAY * weights) & (at.residuals > 0), observed, weights)
+
+    def _fisher_weights(self, at: At | None) -> Array:
         """Fisher's weights, with a floor under the mean: an empty bin does not fix its mean."""
         mean = self.data if at is None else at.residuals
         lit = self.data @ mean / self.data.sum() if self.data.any() else 0
@@ -30,17 +43,13 @@ class Poisson(Family):
         return 1 / np.maximum(mean, floor if floor > 0 else COUNTS.highest_floor)
 
     def working(self, at: At) -> Quadratic:
-        curvatures = self.typical(at)
+        curvatures = self._fisher_weights(at)
         slopes = 1 - self.data / np.maximum(at.residuals, 1e-6 / curvatures)
         return Quadratic(curvatures, at.residuals - slopes / curvatures)
 
     @cached_property
     def _shapes(self) -> Array:
         return self.data + self.pseudo_counts
-
-    @cached_property
-    def _cushions(self) -> Array:
-        return np.zeros(len(self.data)) + self.cushions
 
     def randomness(self, rng: np.random.Generator) -> Array:
         return rng.standard_gamma(self._shapes)
@@ -60,7 +69,7 @@ class Poisson(Family):
             self.data if latent is None else latent,
             last or Quadratic(typical[:0], typical[:0]),
         )
-        return Quadratic(*_newton(y, self._cushions, at.residuals, *last, typical, *limits))
+        return Quadratic(*_newton(y, at.residuals, *last, typical, *limits))
 
     def report(self, at: At) -> float:
         """How far the total of the means is above that of the counts, in the latter's sd."""
@@ -74,7 +83,6 @@ class Poisson(Family):
 @kernel
 def _newton(
     y: Array,
-    cushions: Array,
     mean: Array,
     bends: Array,
     aims: Array,
@@ -90,14 +98,14 @@ def _newton(
     """
     curvatures, targets = np.empty(len(y)), np.empty(len(y))
     for i in range(len(y)):
-        count, unit = max(y[i] + cushions[i], _FEWEST), 1 / typical[i]
+        count, unit = max(y[i], _FEWEST), 1 / typical[i]
         if len(bends):
-            gap = mean[i] + cushions[i] - unit * (1 - bends[i] * (mean[i] - aims[i]))
+            gap = mean[i] - unit * (1 - bends[i] * (mean[i] - aims[i]))
             half = (np.sqrt(gap * gap + 4 * count * unit) + abs(gap)) / 2
             about = half if gap > 0 else count * unit / half
         else:
-            about = max(mean[i] + cushions[i], 0.1 * unit)
+            about = max(mean[i], 0.1 * max(unit, np.sqrt(unit)))
         ratio, most = count / about, high if count > _NEARLY_EMPTY else min(high, _WALL)
         curvatures[i] = min(max(ratio / about, low * typical[i]), most * typical[i])
-        targets[i] = about - cushions[i] - (1 - ratio) / curvatures[i]
+        targets[i] = about - (1 - ratio) / curvatures[i]
     return curvatures, targets

@@ -17,9 +17,7 @@ _ZERO = 1e-12
 _MAX_DENSE_ENTRIES = 100_000_000
 _MAX_FACTORED = 500_000
 _MAX_NULL_ENTRIES = 50_000_000
-_NULL_REMEDY = (
-    "Use a structure of full rank, such as difference(..., boundary='zero'), or fewer unknowns."
-)
+_NULL_REMEDY = "Add rows to `L` for what it leaves free, or use fewer unknowns."
 
 
 def check_factorable(matrix: sp.csr_array, what: str, remedy: str) -> None:

@@ -31,6 +31,7 @@ from pymc_projected.compat import (
 )
 from pymc_projected.reading.observed import note_truncation
 from pymc_projected.results import warn_unconverged, with_bounds
+from pymc_projected.stepping import wrappers
 from pymc_projected.stepping.annotations import with_bound_copies, with_data_dims, with_givens
 from pymc_projected.stepping.assignment import arrange, unnest_for_population
 from pymc_projected.stepping.step import PolyhedralConeGibbs
@@ -215,6 +216,7 @@ HOOKS = (
 def install() -> None:
     """Register the step and attach the hooks, once."""
     register_step(PolyhedralConeGibbs)
+    wrappers.install()
     for hook in HOOKS:
         attach(hook)
     # Registering with JAX's compiler imports JAX, which is slow, so it waits until that is used.

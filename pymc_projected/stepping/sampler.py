@@ -19,15 +19,12 @@ from pymc_projected.reading.roles import Block, read_model
 from pymc_projected.sampler.chain import Bookmark, Draw
 from pymc_projected.sampler.randomness import Key
 from pymc_projected.solvers.choose import Options
-from pymc_projected.stepping import wrappers
 from pymc_projected.stepping.block import BlockChain
 from pymc_projected.stepping.progress import SetUp
 
 _log = logging.getLogger("pymc.projected")
 
 Statistics = dict[str, Any]
-
-wrappers.install()
 
 
 class ModelSampler:
