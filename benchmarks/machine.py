@@ -11,8 +11,8 @@ from numba import njit
 import pymc_projected as pmp
 from benchmarks.cases import CASES
 from benchmarks.models import model_of, peak_memory
-from pymc_projected.solvers.lanes import sweeps
-from pymc_projected.solvers.lanes.simd import load, splat, store
+from pymc_projected.solvers.first_order import sweeps
+from pymc_projected.solvers.first_order.simd import load, splat, store
 
 
 def best_time(function: Callable[[], Any], repeats: int = 15) -> float:

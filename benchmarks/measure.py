@@ -20,9 +20,9 @@ from benchmarks import peers
 from benchmarks.accuracy import Solve, pull_of
 from benchmarks.cases import CASES
 from benchmarks.models import peak_memory, run
-from pymc_projected.sampler.randomness import normals
+from pymc_projected.gibbs.randomness import normals
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.lanes.simd import LANES
+from pymc_projected.solvers.first_order.simd import LANES
 
 RELEASE = "838bb8b"
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")

@@ -1,37 +1,37 @@
 """Projected Gaussian posteriors for linear inverse problems, in PyMC."""
 
 from pymc_projected import densities, problems
-from pymc_projected.calibration.study import calibrate
 from pymc_projected.constraints.bounds import Box, Nonnegative, Unconstrained
 from pymc_projected.constraints.curved import Ball, ConvexSet
 from pymc_projected.constraints.penalties import L1, TotalVariation
 from pymc_projected.constraints.polyhedra import Halfspace, PolyhedralCone, Polyhedron
 from pymc_projected.constraints.shapes import Concave, Convex, Decreasing, Increasing
 from pymc_projected.constraints.simplex import Simplex
-from pymc_projected.declare.distribution import ProjectedGaussian
-from pymc_projected.declare.ops import forward
 from pymc_projected.densities import face_density, face_probability
+from pymc_projected.diagnostics.calibration.study import calibrate
+from pymc_projected.diagnostics.health import diagnose
+from pymc_projected.diagnostics.images import plot_image
+from pymc_projected.diagnostics.intervals import summary
+from pymc_projected.diagnostics.signals import plot_signal
 from pymc_projected.errors import (
     ApproximationWarning,
     ConvergenceWarning,
     ModelError,
     PriorScaleWarning,
 )
-from pymc_projected.mode import find_mode
+from pymc_projected.frontend.mode import find_mode
+from pymc_projected.frontend.projecting import project, project_posterior
+from pymc_projected.frontend.step import hooks as _hooks
+from pymc_projected.frontend.step.method import PolyhedralConeGibbs
+from pymc_projected.frontend.variables.distribution import ProjectedGaussian
+from pymc_projected.frontend.variables.ops import forward
 from pymc_projected.operators.blur import gaussian_blur
 from pymc_projected.operators.convolution import convolution
 from pymc_projected.operators.differences import difference, graph_difference
 from pymc_projected.operators.interpolation import interpolation
 from pymc_projected.operators.tomography import fan_beam, parallel_beam
-from pymc_projected.projecting import project, project_posterior
-from pymc_projected.reports.health import diagnose
-from pymc_projected.reports.images import plot_image
-from pymc_projected.reports.intervals import summary
-from pymc_projected.reports.signals import plot_signal
 from pymc_projected.runs.batch import sample_batch
-from pymc_projected.stepping import hooks as _hooks
-from pymc_projected.stepping.step import PolyhedralConeGibbs
-from pymc_projected.storage.sampling import sample_to_store
+from pymc_projected.runs.stores.sampling import sample_to_store
 
 # On import, because unpickling a model runs no constructor.
 _hooks.install()

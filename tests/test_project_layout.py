@@ -11,8 +11,7 @@ import pymc_projected as pmp
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """errors law jit machine checks operators problems constraints densities solvers
-likelihoods sampler compat graphs declare results reading stepping projecting mode reports runs
-storage calibration"""
+families gibbs frontend runs diagnostics"""
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,7 +29,9 @@ def test_imports_point_down_and_only_the_upper_layers_know_pymc():
                 for alias in node.names:
                     top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                     assert top != "pymc_projected" or height[rest[0]] <= own, path
-                    assert top not in ("pymc", "pytensor", "arviz") or own >= height["compat"], path
+                    assert top not in ("pymc", "pytensor", "arviz") or own >= height["frontend"], (
+                        path
+                    )
 
 
 def test_each_folder_has_its_tests():

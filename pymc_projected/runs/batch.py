@@ -10,18 +10,18 @@ import pymc as pm
 import xarray as xr
 
 from pymc_projected.checks import as_count
-from pymc_projected.compat import from_groups
-from pymc_projected.declare.distribution import projected_variables
 from pymc_projected.errors import ApproximationWarning, PriorScaleWarning
-from pymc_projected.graphs.graph import Graph, Values
+from pymc_projected.frontend.compat import from_groups
+from pymc_projected.frontend.graphs.graph import Graph, Values
+from pymc_projected.frontend.results import RUN_DIMS, warn_unconverged, with_bounds
+from pymc_projected.frontend.step.annotations import with_givens
+from pymc_projected.frontend.variables.distribution import projected_variables
+from pymc_projected.gibbs.randomness import Key
 from pymc_projected.machine import check_memory
-from pymc_projected.results import RUN_DIMS, warn_unconverged, with_bounds
 from pymc_projected.runs.batch_data import read_data
 from pymc_projected.runs.labels import blank, data_groups, labelled
 from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
-from pymc_projected.sampler.randomness import Key
-from pymc_projected.stepping.annotations import with_givens
 
 _TASKS = 100
 _SETS_IN_A_TASK = 1000

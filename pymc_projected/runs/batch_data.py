@@ -9,10 +9,10 @@ import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_projected.constraints.labels import axes_of
-from pymc_projected.declare.coords import layout_of
-from pymc_projected.declare.distribution import projected_variables
-from pymc_projected.declare.sources import guard_of
 from pymc_projected.errors import ModelError
+from pymc_projected.frontend.variables.coords import layout_of
+from pymc_projected.frontend.variables.distribution import projected_variables
+from pymc_projected.frontend.variables.sources import guard_of
 from pymc_projected.runs.runner import Arrays
 
 

@@ -9,13 +9,13 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import as_count
-from pymc_projected.compat import Point, begin_chain, shape_of
 from pymc_projected.errors import ModelError
-from pymc_projected.graphs.graph import Graph
-from pymc_projected.sampler.randomness import Key
-from pymc_projected.stepping.assignment import steps_for
-from pymc_projected.stepping.sampler import ModelSampler
-from pymc_projected.stepping.step import PolyhedralConeGibbs
+from pymc_projected.frontend.compat import Point, begin_chain, shape_of
+from pymc_projected.frontend.graphs.graph import Graph
+from pymc_projected.frontend.step.assignment import steps_for
+from pymc_projected.frontend.step.method import PolyhedralConeGibbs
+from pymc_projected.frontend.step.sampler import ModelSampler
+from pymc_projected.gibbs.randomness import Key
 
 Arrays = dict[str, np.ndarray]
 

@@ -19,6 +19,8 @@ import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
+from pymc_projected.gibbs.minimise.balancing import Balance
+from pymc_projected.gibbs.minimise.newton import Drawn, Loss
 from pymc_projected.operators.algebra import (
     Matrix,
     column_squares,
@@ -27,8 +29,6 @@ from pymc_projected.operators.algebra import (
     spans,
     total,
 )
-from pymc_projected.solvers.balance import Balance
-from pymc_projected.solvers.losses import Drawn, Loss
 
 EXACT = 1e-9
 """With ``tol=0``, an error below this is rounding and counts as converged."""

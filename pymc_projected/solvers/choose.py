@@ -9,8 +9,14 @@ import scipy.sparse as sp
 from pymc_projected.checks import Array, Mask, as_array, as_count, check_choice
 from pymc_projected.errors import ModelError
 from pymc_projected.operators.algebra import stored_entries
-from pymc_projected.solvers.adapters.via_cvxpy import CvxpySolver
-from pymc_projected.solvers.adapters.via_osqp import OsqpSolver
+from pymc_projected.solvers.active_set.solver import (
+    FEW_SUMS,
+    MAX_SIZE,
+    ActiveSetSolver,
+    is_wide,
+    primal_coordinates,
+    sequence_width,
+)
 from pymc_projected.solvers.base import (
     EXACT,
     Problem,
@@ -21,18 +27,12 @@ from pymc_projected.solvers.base import (
     State,
     Stretch,
 )
-from pymc_projected.solvers.exact.active_set import (
-    FEW_SUMS,
-    MAX_SIZE,
-    ActiveSetSolver,
-    is_wide,
-    primal_coordinates,
-    sequence_width,
-)
-from pymc_projected.solvers.lanes.coordinate import CoordinateSolver
-from pymc_projected.solvers.lanes.gradient.fista import FistaSolver
-from pymc_projected.solvers.lanes.gradient.recipe import Recipe
-from pymc_projected.solvers.lanes.pipeline import DEFAULT_MAX_ITER, PipelinedSolver
+from pymc_projected.solvers.external.via_cvxpy import CvxpySolver
+from pymc_projected.solvers.external.via_osqp import OsqpSolver
+from pymc_projected.solvers.first_order.coordinate import CoordinateSolver
+from pymc_projected.solvers.first_order.gradient.fista import FistaSolver
+from pymc_projected.solvers.first_order.gradient.recipe import Recipe
+from pymc_projected.solvers.first_order.lanes import DEFAULT_MAX_ITER, PipelinedSolver
 
 _log = logging.getLogger("pymc.projected")
 

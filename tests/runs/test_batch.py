@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import pymc_projected as pmp
-from pymc_projected.stepping import sampler
+from pymc_projected.frontend.step import sampler
 from tests.models import run
 from tests.reference import assert_same_mean
 from tests.runs.shared import A, B, assert_same_run, build

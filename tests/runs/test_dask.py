@@ -9,8 +9,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tests.runs.shared import B, assert_same_run, store
+from tests.runs.stores.test_store import wait_for_progress
 from tests.runs.test_batch import batch
-from tests.storage.test_store import wait_for_progress
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ from scipy.optimize import nnls
 
 import pymc_projected as pmp
 from pymc_projected.constraints.faces import Faces
+from pymc_projected.gibbs.projection import Batch, feasible_point
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import SOLVERS, Options
-from pymc_projected.solvers.nearest import Batch, feasible_point
 from tests.reference import dense, exact_draw
 
 N = 36

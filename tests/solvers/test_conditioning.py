@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, nnls
 
 import pymc_projected as pmp
+from pymc_projected.gibbs.projection import Batch, feasible_point
+from pymc_projected.solvers.active_set.qr_fallback import Careful
 from pymc_projected.solvers.base import Inputs, Problem
 from pymc_projected.solvers.choose import SOLVERS, Options
-from pymc_projected.solvers.exact.careful import Careful
-from pymc_projected.solvers.nearest import Batch, feasible_point
 from tests.models import run
 from tests.reference import assert_same_mean, exact_draw
 from tests.solvers.test_battery import CASES, make

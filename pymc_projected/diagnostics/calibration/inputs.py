@@ -1,0 +1,108 @@
+"""Check what `calibrate` is given, before anything is sampled."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_projected.checks import Array, as_array
+from pymc_projected.constraints.labels import axes_of
+from pymc_projected.diagnostics.calibration.scores import Quantities, evaluate, split_names
+from pymc_projected.errors import ModelError
+from pymc_projected.frontend.variables.coords import layout_of
+from pymc_projected.frontend.variables.distribution import current_prior, projected_variables
+
+
+def find_variable(model: pm.Model, var_name: str) -> Variable:
+    """The `ProjectedGaussian` of this name, in a model that has data to simulate."""
+    options = {rv.name: rv for rv in projected_variables(model)}
+    if not isinstance(var_name, str) or var_name not in options:
+        raise ValueError(
+            f"`var_name` must name a ProjectedGaussian, got {var_name!r}. The model has "
+            f"{list(options)}. Its other variables are reported beside it."
+        )
+    if not model.observed_RVs:
+        raise ModelError(
+            f"The model of {var_name!r} has no observed variable, so there are no data to "
+            "simulate. Add the likelihood, with `observed`."
+        )
+    return options[var_name]
+
+
+def is_singular(rv: Variable) -> bool:
+    """Whether a `ProjectedGaussian` cannot be drawn from."""
+    return bool(rv.owner.op.prior.unrestrained.shape[1])
+
+
+def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) -> Array | None:
+    """One feasible x to a row, or None if the prior is to supply them."""
+    prior = current_prior(rv)
+    if truths is None:
+        if is_singular(rv):
+            raise ModelError(
+                f"The prior of {rv.name!r} is singular, so true values cannot be drawn from it. "
+                f"Give `truths`, such as find_mode()[{rv.name!r}] or phantoms like your object."
+            )
+        return None
+    if (dims := model.named_vars_to_dims.get(rv.name)) and (axes := axes_of(truths)):
+        leading = [dim for dim in getattr(truths, "dims", ()) if dim not in dims] or ["batch"]
+        rows = leading[:1] if len(axes) > len(dims) else []
+        truths = layout_of(model, (*rows, *dims)).array(truths, "truths")
+    array, forms = as_array(truths, "truths"), (prior.shape, (prior.region.size,))
+    if not array.size or (array.shape not in forms and array.shape[1:] not in forms):
+        raise ValueError(
+            f"`truths` has shape {array.shape}, but {rv.name!r} has shape {prior.shape}. Give one "
+            "such value, or several along a first axis."
+        )
+    flat = array.reshape(-1, prior.region.size)
+    if len(flat) > simulations:
+        raise ValueError(
+            f"`truths` has {len(flat)} values of {rv.name!r}, but `simulations` is {simulations}, "
+            "so some would go unused. Raise `simulations`, or give fewer."
+        )
+    clipped = np.clip(flat, prior.region.lower, prior.region.upper)
+    flat = np.where(abs(clipped - flat) <= 1e-12 * abs(flat).max(), clipped, flat)
+    for row, x in enumerate(flat):
+        if not prior.region.contains(x):
+            raise ValueError(
+                f"Row {row} of `truths` is outside the constraint of {rv.name!r}, where no "
+                "interval can cover it. Move it into the set, with pymc_projected.project."
+            )
+    return flat.reshape(-1, *prior.shape)
+
+
+def read_quantities(
+    model: pm.Model, rv: Variable, quantities: Mapping[str, Callable[[Array], Any]] | None
+) -> Quantities:
+    """Functions, under names that no other row of the report has."""
+    if quantities is None:
+        return {}
+    if not isinstance(quantities, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in quantities.items()
+    ):
+        raise TypeError(
+            f"`quantities` must map names to functions of one {rv.name!r}, such as "
+            f"{{'total': np.sum}}, got {quantities!r}."
+        )
+    taken = {*(each.name for each in model.free_RVs), *split_names(rv.name)}
+    if clashes := sorted(taken & set(quantities)):
+        raise ValueError(f"`quantities` names {clashes}, which the model uses. Rename them.")
+    return dict(quantities)
+
+
+def true_quantities(quantities: Quantities, var_name: str, truths: Array) -> dict[str, Array]:
+    """Each quantity at each truth."""
+    found = {}
+    for name, function in quantities.items():
+        try:
+            found[name] = evaluate(function, truths)
+            if not found[name].size or not np.isfinite(found[name]).all():
+                raise ValueError("its value is empty or not finite")
+        except Exception as error:
+            raise ValueError(
+                f"The quantity {name!r} fails at a true value of {var_name!r}: {error}. It must "
+                f"take one array of shape {truths.shape[1:]}, and return finite numbers."
+            ) from error
+    return found

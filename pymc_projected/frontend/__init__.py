@@ -1,0 +1,1 @@
+"""All that knows PyMC's models: declaring x, reading a model, and the step method."""

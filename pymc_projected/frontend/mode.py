@@ -1,0 +1,140 @@
+"""The point estimate."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_projected.checks import Array, as_array
+from pymc_projected.errors import ConvergenceWarning, ModelError
+from pymc_projected.frontend.graphs.graph import Graph, Values, names
+from pymc_projected.frontend.reading.checks import check_block
+from pymc_projected.frontend.reading.numbers import BlockNumbers, values_of
+from pymc_projected.frontend.reading.roles import read_model
+from pymc_projected.frontend.step.point_map import Coding
+from pymc_projected.frontend.step.progress import SetUp
+from pymc_projected.gibbs.start import pilot as start
+from pymc_projected.gibbs.start.evidence import Fitter, minimise
+from pymc_projected.solvers.choose import Options
+
+_OPTIONS = Options(tol=1e-3)
+
+
+def find_mode(
+    point: Mapping[str, Any] | None = None, *, model: pm.Model | None = None
+) -> dict[str, Array]:
+    r"""The regularised, constrained fit: a draw without its perturbation.
+
+    .. math:: \hat x = \arg\min_{x \in C}\ \tfrac\lambda2 \|A x - b\|^2
+        + \tfrac\delta2 \|L (x - \mu)\|^2 + f(x).
+
+    Unknown precisions are chosen from the data, by MacKay's evidence rule. ``balanced`` does not
+    change the fit.
+
+    Parameters
+    ----------
+    point : dict, optional
+        Values to hold, by the name of a variable or of its transformed form. It must give each
+        variable that `PolyhedralConeGibbs` leaves to PyMC, and a penalty's unknown strength. An
+        entry for x is ignored, so one result can be edited and passed back.
+    model : pymc.Model, optional
+        By default, the one in context.
+
+    Returns
+    -------
+    dict
+        Like that of ``pm.find_MAP``: each free variable, its transformed form, and each
+        ``Deterministic``. Missing data have their fitted means.
+
+    Examples
+    --------
+    >>> from pymc_projected import Nonnegative, ProjectedGaussian
+    >>> with pm.Model():
+    ...     x = ProjectedGaussian("x", constraint=Nonnegative(), shape=2)
+    ...     _ = pm.Normal("b", mu=x, sigma=1.0, observed=[-1.0, 1.0])
+    ...     find_mode()["x"]
+    array([0. , 0.5])
+    """
+    if isinstance(point, pm.Model):
+        raise TypeError("The first argument is `point`. Write find_mode(model=model).")
+    model = pm.modelcontext(model)
+    graph, given = Graph(model.basic_RVs), _read_point(model, point or {})
+    blocks = read_model(model, graph, set(model.free_RVs) - set(given))
+    values, solved = values_of(model, graph, blocks), {rv for b in blocks for rv in b.variables}
+    if absent := set(model.free_RVs) - solved - set(given):
+        raise ModelError(
+            f"find_mode cannot choose {names(absent)}: only x, Gaussian terms and scales are "
+            "fitted. Give a value in `point`, such as a posterior median."
+        )
+    everything = values_of(model, graph, [])
+    for rv in set(given) - solved:
+        values[given[rv][0]] = everything[given[rv][0]] = given[rv][1]
+    with SetUp(model).watched():
+        for block in blocks:
+            numbers = BlockNumbers(model, block, values)
+            for name, value in _fit_block(numbers, Coding(model, numbers)).items():
+                everything[model[name]] = value
+    return _describe(model, everything)
+
+
+def _read_point(
+    model: pm.Model, point: Mapping[str, Any]
+) -> dict[Variable, tuple[Variable, Array]]:
+    """For each given variable, the form of it that is given and the value. Its own name wins."""
+    forms = {model.rvs_to_values[rv].name: (rv, model.rvs_to_values[rv]) for rv in model.free_RVs}
+    forms |= {rv.name: (rv, rv) for rv in model.free_RVs}
+    if unknown := set(point) - set(forms) - {var.name for var in model.deterministics}:
+        raise ValueError(f"`point` names {sorted(unknown)}, but the model has {sorted(forms)}.")
+    given = {}
+    for name, (rv, form) in sorted(forms.items(), key=lambda item: item[1][0] is item[1][1]):
+        if name in point:
+            value = as_array(point[name], f"point[{name!r}]")
+            shape = tuple(length or -1 for length in form.type.shape)
+            try:
+                given[rv] = form, value.reshape(shape).astype(form.dtype)
+            except ValueError:
+                raise ValueError(
+                    f"`point[{name!r}]` has shape {value.shape}, but needs {form.type.shape}."
+                ) from None
+    return given
+
+
+def _fit_block(numbers: BlockNumbers, coding: Coding) -> dict[str, Array]:
+    numbers.read()
+    check_block(numbers, _OPTIONS, alone=True, sampled=False)
+    posterior, fitter = numbers.posterior, Fitter(_OPTIONS)
+    for weight in posterior.weights[len(posterior.problem.matrices) :]:
+        if weight.precision is not None:
+            raise ModelError(
+                f"find_mode cannot choose {numbers.block.variable_of(weight.precision).name!r}, "
+                "because the evidence rule does not hold for a penalty. Give a value in `point`."
+            )
+    precisions, x = start.guess_precisions(posterior), posterior.origin
+    if precisions:
+        fit = fitter.settle(posterior, precisions, x)
+        precisions, x = fit.precisions, fit.state.x
+    found = minimise(posterior, fitter.solver(posterior.problem), precisions, x)[0]
+    if not _OPTIONS.met_by(found.error):
+        warnings.warn(
+            f"The fit of {names(u.rv for u in numbers.block.unknowns)} did not converge; its error "
+            f"is {found.error:.2g} of the posterior's spread. Strengthen the prior.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    result = coding.natural_values(found.state.x, np.array(precisions))
+    for term in numbers.terms:
+        if (missing := term.likelihood.missing) is not None:
+            result[missing.name] = term.impute(numbers.values, found.state.x, np.ones(1), None)
+    return result
+
+
+def _describe(model: pm.Model, values: Values) -> dict[str, Array]:
+    result = {}
+    for rv in model.free_RVs:
+        if (transform := model.rvs_to_transforms.get(rv)) is not None:
+            result[model.rvs_to_values[rv].name] = values[transform.forward(rv, *rv.owner.inputs)]
+    result |= {var.name: values[var] for var in model.free_RVs + model.deterministics}
+    return {name: np.array(value) for name, value in result.items()}

@@ -1,0 +1,342 @@
+"""Find the role of each variable in a model, or refuse the model, from its graph's structure."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.graph.basic import Variable
+
+from pymc_projected.errors import ModelError
+from pymc_projected.frontend.graphs.affine import AffineMap
+from pymc_projected.frontend.graphs.graph import Graph, names
+from pymc_projected.frontend.graphs.powers import Dependence, is_scalar, is_zero, powers, scalings
+from pymc_projected.frontend.reading import gaussians
+from pymc_projected.frontend.reading.gaussians import Factor, Joined
+from pymc_projected.frontend.reading.hyperpriors import MOST_GROUPS, Precision, find_precisions
+from pymc_projected.frontend.reading.likelihood import Likelihood
+from pymc_projected.frontend.reading.observed import (
+    family_of,
+    parameters_of,
+    read_likelihood,
+    whole_name,
+)
+from pymc_projected.frontend.reading.shapes import Shape, find_shapes
+from pymc_projected.frontend.variables.distribution import ProjectedGaussianRV, projected_variables
+from pymc_projected.gibbs.prior import Prior
+from pymc_projected.operators.algebra import spans
+
+PENALTY_REMEDY = (
+    "With mu=0, either set tau=0 and make the strength unknown, or make the strength proportional "
+    "to one variable d and tau to d**2. Otherwise, and with counts, fix both."
+)
+
+Users = dict[Variable, frozenset[Variable]]
+"""The free variables that each variable and each potential of a model depends on."""
+
+
+class Unknown(NamedTuple):
+    """A `ProjectedGaussian` variable and its parameters."""
+
+    rv: Variable
+    prior: Prior
+    mu: Variable
+    tau: Variable
+    strength: Variable
+    limits: Variable | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Variables that are drawn together. x is the ``unknowns``, and then the ``joined``.
+
+    ``owners`` maps each scale (a sigma, covariance, tau or strength) to its precision.
+    """
+
+    unknowns: list[Unknown]
+    joined: list[Joined]
+    likelihoods: list[Likelihood]
+    precisions: list[Precision]
+    owners: dict[Variable, Precision]
+    shapes: dict[Variable, Shape]
+    """Maps each unknown shape of a likelihood, such as ν, to its variable."""
+
+    @property
+    def variables(self) -> list[Variable]:
+        """The free variables that the block draws."""
+        missing = [each.missing for each in self.likelihoods if each.missing is not None]
+        return [*(each.rv for each in self.places), *(each.rv for each in self.members), *missing]
+
+    @property
+    def members(self) -> list[Unknown | Joined]:
+        """The parts of x."""
+        return [*self.unknowns, *self.joined]
+
+    @cached_property
+    def is_balanced(self) -> bool:
+        """Whether any of its unknowns is."""
+        return any(unknown.prior.balanced for unknown in self.unknowns)
+
+    @cached_property
+    def places(self) -> dict[Precision, slice]:
+        """Where each variable's entries are among the block's precisions. Shapes come last."""
+        every = [*self.precisions, *dict.fromkeys(s.variable for s in self.shapes.values())]
+        return dict(zip(every, spans(each.size for each in every), strict=True))
+
+    def variable_of(self, number: int) -> Variable:
+        """The variable that a precision is an entry of."""
+        return next(each.rv for each, place in self.places.items() if number < place.stop)
+
+    @property
+    def means(self) -> list[AffineMap]:
+        """Those of the likelihoods, and of the joined variables' priors."""
+        return [t.mean for t in chain(self.likelihoods, *(each.terms for each in self.joined))]
+
+    def givens(self, graph: Graph) -> frozenset[Variable]:
+        """The variables in the `means` that other samplers draw."""
+        return graph.parents(*(each.mean for each in self.means)) - set(self.variables)
+
+
+def read_model(
+    model: pm.Model, graph: Graph, wanted: Collection[Variable] | None = None
+) -> list[Block]:
+    """Split the model into blocks. Only ``wanted`` variables join x, or are drawn as precisions."""
+    unknowns = _read_unknowns(model, graph)
+    # A dict, because PyMC 5's posterior predictive repeats the observed variables in its list.
+    users = {rv: graph.parents(*rv.owner.inputs) for rv in model.basic_RVs}
+    users |= {potential: graph.parents(potential) for potential in model.potentials}
+    xs = frozenset(unknown.rv for unknown in unknowns)
+    free = [rv for rv in model.free_RVs if wanted is None or rv in wanted]
+    priors = _joining(model, graph, users, xs, free)
+    solved = xs | set(priors)
+    members = [rv for rv, parents in users.items() if parents & solved and rv not in priors]
+    likelihoods = _read_likelihoods(model, graph, users, members, solved)
+
+    elsewhere = frozenset().union(*(users[f] for f in users if f not in {*solved, *members}))
+    candidates = [rv for rv in free if rv not in elsewhere | solved]
+    in_priors = frozenset().union(*(users[rv] for rv in solved))
+    in_shapes = graph.parents(*(each.shape for each in likelihoods if each.shape is not None))
+    shapes = find_shapes(model, graph, likelihoods, in_shapes.intersection(candidates) - in_priors)
+    candidates = [rv for rv in candidates if rv not in in_shapes]
+    means = [each.mean for each in likelihoods]
+    means += [AffineMap(graph, f.mean, solved, rv.name) for rv in priors for f in priors[rv]]
+    spreads = _non_centred(graph, means, priors, candidates)
+    while True:
+        terms = {rv: _terms(graph, rv, priors[rv], solved, spreads.get(rv)) for rv in priors}
+        excused = {scale for scale, _ in spreads.values()}
+        in_means = graph.parents(*(each.mean for each in means)) - excused
+        scales = _scales(unknowns, likelihoods + [t for each in terms.values() for t in each])
+        owners = find_precisions(model, graph, [c for c in candidates if c not in in_means], scales)
+        drawn = {each.rv: each for each in owners.values()}
+        if excused <= drawn.keys():
+            break
+        spreads = {rv: spread for rv, spread in spreads.items() if spread[0] in drawn}
+    for unknown in unknowns:
+        _check_weights(graph, unknown, owners)
+
+    joined, settled = [], {u.rv for u in unknowns if not u.prior.unrestrained.shape[1]}
+    for rv, factors in priors.items():
+        above = graph.parents(*(factor.mean for factor in factors)) & solved
+        if above <= settled and gaussians.is_proper(rv):
+            settled.add(rv)
+        scaled_by = drawn[spreads[rv][0]] if rv in spreads else None
+        joined.append(gaussians.join(rv, terms[rv], rv in settled, scaled_by))
+    return _split(graph, unknowns, joined, likelihoods, owners, shapes)
+
+
+def conjugate_variables(model: pm.Model) -> set[Variable]:
+    """x, missing data and scalar conjugate precisions: all that version 0.1 drew itself."""
+    others = [rv for rv in model.free_RVs if gaussians.factors_of(model, rv) is None]
+    blocks = read_model(model, Graph(model.basic_RVs), others)
+    rest = {p.rv for b in blocks for p in b.precisions if not (p.conjugate and is_scalar(p.rv))}
+    return {rv for block in blocks for rv in block.variables} - rest
+
+
+def _read_unknowns(model: pm.Model, graph: Graph) -> list[Unknown]:
+    for rv in model.observed_RVs:
+        if isinstance(rv.owner.op, ProjectedGaussianRV):
+            raise ModelError(
+                f"The ProjectedGaussian {rv.name!r} is observed. Observe it through pm.Normal."
+            )
+    if not (variables := projected_variables(model)):
+        raise ModelError(
+            "The model has no ProjectedGaussian variable, so PolyhedralConeGibbs has nothing to "
+            "sample. Declare x with pymc_projected.ProjectedGaussian."
+        )
+    for potential in model.potentials:
+        if used := graph.parents(potential) & set(variables):
+            raise ModelError(
+                f"The Potential {potential.name!r} depends on {names(used)}, so the posterior is "
+                "not a projected Gaussian. Express it as a `constraint`, a `penalty` or a Normal "
+                "likelihood."
+            )
+    return [_read_unknown(model, graph, rv) for rv in variables]
+
+
+def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
+    op, (_, size, *params) = rv.owner.op, rv.owner.inputs
+    unknown = Unknown(rv, op.prior, *params)
+    tau, strength = powers(graph, unknown.tau), powers(graph, unknown.strength)
+    if not rv_size_is_none(size) or model.rvs_to_transforms.get(rv) is not None:
+        raise ModelError(
+            f"{rv.name!r} has a `size` or a transform. Give it only `shape` or `dims`."
+        )
+    if used := graph.parents(unknown.mu):
+        raise ModelError(f"`mu` of {rv.name!r} depends on {names(used)}. It must be fixed.")
+    if (tau or strength) and op.prior.region.curves:
+        raise ModelError(
+            f"{rv.name!r} has a curved constraint and an unknown prior scale, "
+            f"{names(graph.parents(unknown.tau, unknown.strength))}. The rule for that scale holds "
+            "only on polyhedra. Fix it, or describe the set with Polyhedron."
+        )
+    tied = tau == {quantity: 2 * power for quantity, power in strength.items()}
+    if op.prior.region.penalties and op.prior.structure is not None and not tied:
+        raise ModelError(
+            f"The penalised prior of {rv.name!r} does not scale exactly with "
+            f"{names(graph.parents(unknown.tau, unknown.strength))}. {PENALTY_REMEDY}"
+        )
+    return unknown
+
+
+def _check_weights(graph: Graph, unknown: Unknown, owners: dict[Variable, Precision]) -> None:
+    """`logp` holds for one scale alone, so no other sampler may draw the precisions of groups."""
+    region, owner = unknown.prior.region, owners.get(unknown.tau)
+    by_group = owner is not None and region.is_box and not region.penalties
+    quantities = powers(graph, unknown.tau, owner.rv if owner and by_group else None)
+    if not all(is_scalar(q) or (owner and by_group and q is owner.rv) for q in quantities):
+        raise ModelError(
+            f"The entries of `tau` of {unknown.rv.name!r} vary with "
+            f"{names(graph.parents(unknown.tau))} separately, which changes the structure. Use a "
+            f"scalar variable times a fixed vector. Within bounds alone, up to {MOST_GROUPS} "
+            "precisions by group work too, if they have no other use and no step of their own."
+        )
+
+
+def _joining(
+    model: pm.Model, graph: Graph, users: Users, xs: frozenset[Variable], free: list[Variable]
+) -> dict[Variable, list[Factor]]:
+    """The priors of the Gaussian variables that are drawn with x."""
+    priors, means, barred = {}, [], set[Variable]()
+    needed = frozenset().union(*users.values())
+    for rv, parents in users.items():
+        holds_data = rv in model.observed_RVs or (rv in model.free_RVs and whole_name(model, rv))
+        readable = holds_data and rv not in needed and (parents & xs or not family_of(rv))
+        if readable and (parameters := parameters_of(rv)):
+            means.append(parameters.pop("mean"))
+            barred |= graph.parents(*parameters.values())
+        elif not holds_data and rv in free and (own := gaussians.factors_of(model, rv)) is not None:
+            priors[rv] = own
+            barred |= graph.parents(*(factor.scale for factor in own))
+            if graph.parents(*(factor.scale for factor in own)) & xs:
+                barred.add(rv)
+        else:
+            barred |= parents
+    return {rv: priors[rv] for rv in gaussians.choose(graph, xs, priors, means, barred)}
+
+
+def _read_likelihoods(
+    model: pm.Model,
+    graph: Graph,
+    users: Users,
+    members: list[Variable],
+    solved: frozenset[Variable],
+) -> list[Likelihood]:
+    likelihoods = [each for rv in members if (each := read_likelihood(model, graph, rv, solved))]
+    imputed = {each.missing for each in likelihoods} - {None}
+    for user, parents in users.items():
+        if used := parents & imputed:
+            raise ModelError(
+                f"{user.name!r} depends on the missing data {names(used)}, so they cannot be "
+                "left out of the solve. Fill them in, or drop those rows."
+            )
+    return likelihoods
+
+
+def _non_centred(
+    graph: Graph,
+    means: list[AffineMap],
+    priors: dict[Variable, list[Factor]],
+    candidates: list[Variable],
+) -> dict[Variable, tuple[Variable, Dependence]]:
+    """For each standardised variable, the scalar that multiplies it in every mean, and how.
+
+    Their product is drawn, with the scalar in its prior, so that the matrices stay fixed.
+    """
+    standard = {
+        rv
+        for rv, factors in priors.items()
+        if factors and all(is_zero(graph, f.mean) and not graph.parents(f.scale) for f in factors)
+    }
+    standard = {rv for rv in standard if gaussians.is_proper(rv)}
+    found: dict[Variable, tuple[Variable, Dependence]] = {}
+    for scale in filter(is_scalar, candidates):
+        links = scalings(graph, means, scale)
+        if links and all(rv in standard and rv not in found for rv in links):
+            found |= {rv: (scale, link) for rv, link in links.items() if rv is not None}
+    return found
+
+
+def _terms(
+    graph: Graph,
+    rv: Variable,
+    factors: list[Factor],
+    solved: frozenset[Variable],
+    spread: tuple[Variable, Dependence] | None,
+) -> list[Likelihood]:
+    terms = []
+    for value, mean, scale, multivariate in factors:
+        if spread is not None:
+            scalar, (power, exponential) = spread[0].squeeze(), spread[1].raised(1 + multivariate)
+            scale = scale * (pt.exp(power * scalar) if exponential else scalar**power)
+        residual = AffineMap(graph, mean - value, solved, rv.name)
+        terms.append(
+            Likelihood(rv.name, residual, scale, multivariate, pt.zeros_like(residual.mean))
+        )
+    return terms
+
+
+def _scales(unknowns: list[Unknown], likelihoods: list[Likelihood]) -> list[tuple[Variable, int]]:
+    """Each scale, with the power of it that is a weight. Beside a Gaussian, a strength is none."""
+    scales = [(each.scale, each.exponent) for each in likelihoods]
+    for unknown in unknowns:
+        scales += [(unknown.tau, 1), (unknown.strength, int(unknown.prior.structure is None))]
+    return scales
+
+
+def _split(
+    graph: Graph,
+    unknowns: list[Unknown],
+    joined: list[Joined],
+    likelihoods: list[Likelihood],
+    owners: dict[Variable, Precision],
+    shapes: dict[Variable, Shape],
+) -> list[Block]:
+    def links(*scales: Variable | None) -> set[Variable]:
+        drawn = owners | {var: shape.variable for var, shape in shapes.items()}
+        return {drawn[scale].rv for scale in scales if scale in drawn}
+
+    xs = {each.rv for each in unknowns} | {each.rv for each in joined}
+    edges = [{unknown.rv} | links(unknown.tau, unknown.strength) for unknown in unknowns]
+    for term in likelihoods + [term for each in joined for term in each.terms]:
+        edges.append(set(graph.parents(term.mean.mean) & xs) | links(term.scale, term.shape))
+    groups: list[set[Variable]] = []
+    for edge in edges:
+        groups = [g for g in groups if not g & edge] + [
+            edge.union(*(g for g in groups if g & edge))
+        ]
+    blocks = [
+        Block(
+            [unknown for unknown in unknowns if unknown.rv in group],
+            [each for each in joined if each.rv in group],
+            [each for each in likelihoods if graph.parents(each.mean.mean) & group & xs],
+            [each for each in dict.fromkeys(owners.values()) if each.rv in group],
+            owners,
+            {var: shape for var, shape in shapes.items() if shape.variable.rv in group},
+        )
+        for group in groups
+    ]
+    return sorted(blocks, key=lambda block: block.unknowns[0].rv.name)

@@ -1,0 +1,71 @@
+"""What a result's statistics say of the model, so that `diagnose` needs no model."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata
+
+from pymc_projected.frontend.graphs.graph import Graph
+from pymc_projected.frontend.reading.roles import read_model
+from pymc_projected.frontend.results import GIVENS
+from pymc_projected.frontend.variables.distribution import projected_variables
+
+Coords = Mapping[str, Any]
+Dims = Mapping[str, Sequence[str | None]]
+
+
+def with_bound_copies(
+    statistics: xr.Dataset, constants: xr.Dataset, model: pm.Model, coords: Coords, dims: Dims
+) -> xr.Dataset:
+    """Copy the bounds that would be lost when predictive sampling rewrites ``constants``.
+
+    Those are the bounds that come from data, and those that the user's ``coords`` or ``dims``
+    label otherwise than the model does.
+    """
+    copies = {}
+    for rv in projected_variables(model):
+        for name in (f"{rv.name}_lower_bound", f"{rv.name}_upper_bound"):
+            if name not in constants:
+                continue
+            is_relabelled = rv.name in dims or any(dim in coords for dim in constants[name].dims)
+            if rv.owner.op.prior.remake or is_relabelled:
+                copies[name] = constants[name]
+    return statistics.assign(copies)
+
+
+def with_data_dims(
+    statistics: xr.Dataset, model: pm.Model, coords: Coords, dims: Dims
+) -> xr.Dataset:
+    """Label each statistic that has an entry for each datum as PyMC labels the data.
+
+    The user's ``coords`` and ``dims`` take precedence over the model's.
+    """
+    model_coords, model_dims = coords_and_dims_for_inferencedata(model)
+    coords = {**model_coords, **coords}
+    dims = {**model_dims, **dims}
+    for name in map(str, list(statistics.data_vars)):
+        # A ZarrTrace prefixes each name with its step's number.
+        match = re.fullmatch(r"(?:sampler_\d+__)?(.+)_weight", name)
+        if match is None or match[1] not in model.named_vars:
+            continue
+        declared = dict(enumerate(dims.get(match[1], ())))
+        for axis, old in enumerate(statistics[name].dims[2:]):
+            dim = declared.get(axis) or f"{match[1]}_dim_{axis}"
+            if dim == old or not (declared.get(axis) or dim in coords):
+                continue
+            statistics = statistics.drop_vars([old], errors="ignore")
+            statistics[name] = statistics[name].rename({old: dim})
+            if dim in coords and dim not in statistics.coords:
+                statistics = statistics.assign_coords({dim: xr.IndexVariable(dim, coords[dim])})
+    return statistics
+
+
+def with_givens(statistics: xr.Dataset, model: pm.Model) -> xr.Dataset:
+    """Note the variables in the means that cannot be drawn with x."""
+    graph = Graph(model.basic_RVs)
+    givens = {rv.name for block in read_model(model, graph) for rv in block.givens(graph)}
+    return statistics.assign_attrs({GIVENS: json.dumps(sorted(givens))} if givens else {})

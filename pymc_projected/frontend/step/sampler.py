@@ -1,0 +1,219 @@
+"""The sampler of a model's blocks, which both the step and the runs drive."""
+
+import logging
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_projected.checks import Array, Shape
+from pymc_projected.errors import ModelError
+from pymc_projected.frontend.compat import Point, shape_of
+from pymc_projected.frontend.graphs.graph import Graph, Values, names, same
+from pymc_projected.frontend.reading.checks import check_block
+from pymc_projected.frontend.reading.numbers import BlockNumbers, values_of
+from pymc_projected.frontend.reading.roles import Block, read_model
+from pymc_projected.frontend.step.block import BlockChain
+from pymc_projected.frontend.step.progress import SetUp
+from pymc_projected.gibbs.chain import Bookmark, Draw
+from pymc_projected.gibbs.randomness import Key
+from pymc_projected.solvers.choose import Options
+
+_log = logging.getLogger("pymc.projected")
+
+Statistics = dict[str, Any]
+
+
+class ModelSampler:
+    """Draws ``variables``, or all that it can, one chain at a time. Making one checks the model."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        options: Options,
+        variables: Collection[Variable] | None = None,
+        initial: Point | None = None,
+    ) -> None:
+        self._model, self.options, self._set_up = model, options, SetUp(model)
+        self._given, self._left = variables, set[Variable]()
+        self._build(initial)
+
+    def _build(self, initial: Point | None = None) -> None:
+        model = self._model
+        with self._set_up.watched():
+            graph = Graph(model.basic_RVs)
+            blocks = _choose_blocks(model, graph, self._given, self._left)
+            own = [rv for block in blocks for rv in block.variables]
+            self.value_vars = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in own]
+            self._others = [model.rvs_to_values[rv] for rv in model.free_RVs if rv not in own]
+            self._values: Values = values_of(model, graph, blocks)
+            self._seen: Point = {}
+            self._initial = (initial or model.initial_point(random_seed=0)) if self._others else {}
+            self.blocks = [
+                BlockChain(model, BlockNumbers(model, block, self._values), self.options)
+                for block in blocks
+            ]
+            self._prepare()
+
+    def leave(self, variables: set[Variable]) -> None:
+        """Leave these to other samplers, unless it was told what to draw, and follow new data."""
+        drawn = {self._model.values_to_rvs[var] for var in self.value_vars}
+        if self._given is None and (variables & drawn or self._left - variables):
+            self._left = variables
+            self._build()
+        self.refresh()
+
+    def read(self, only_observations: bool = False, verify: bool = False) -> list[Warning]:
+        """Check the model at its current data, and fit it. New observations keep the matrices.
+
+        To ``verify`` is to compare it with PyMC's logp, which a batch does only once.
+        """
+        self._values.refresh()
+        self.observe(self._initial)
+        found: list[Warning] = []
+        for block in self.blocks:
+            if not only_observations or block.numbers.posterior.families:
+                self._set_up.stage = "reading and checking the matrices"
+                block.numbers.read()
+                found += check_block(block.numbers, self.options, not self._others, verify=verify)
+            self._set_up.stage = "fitting a start (the first use of a solver also compiles it)"
+            found += block.starter.fit()
+        return found
+
+    def _prepare(self) -> None:
+        for warning in self.read(verify=True):
+            warnings.warn(warning, stacklevel=4)
+        for block in self.blocks:
+            unknowns = names(unknown.rv for unknown in block.numbers.block.unknowns)
+            solver = self.options.candidates(block.numbers.posterior.problem)[0]
+            _log.info("Solver for %s: %r.", unknowns, solver.name)
+
+    def refresh(self) -> None:
+        """Follow any ``pm.set_data`` since the model was last read."""
+        blocks = [each.numbers.block for each in self.blocks]
+        for mean in (mean for block in blocks for mean in block.means):
+            mean.check_matrices()
+        shapes = {each.rv: each.shape for block in blocks for each in block.joined}
+        shapes |= {each.rv: each.shape for block in blocks for each in block.places}
+        if any(shape_of(rv) != shape for rv, shape in shapes.items()):
+            self._build()
+        elif self._values.changed():
+            with self._set_up.watched():
+                self._prepare()
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some of the data that were last read are NaN."""
+        return any(term.has_gaps for block in self.blocks for term in block.numbers.terms)
+
+    def observe(self, point: Point) -> None:
+        """Take the values of the variables that other samplers move."""
+        for var in self._others:
+            if var.name not in self._seen or not same(point[var.name], self._seen[var.name]):
+                # A copy, because a worker's point is a view of memory that PyMC overwrites.
+                self._values[var] = self._seen[var.name] = np.array(point[var.name])
+
+    def check_start(self, point: Point) -> None:
+        """Refuse an initial x that is not feasible."""
+        for block in self.blocks:
+            block.starter.check(point)
+
+    def start(self, key: Key, point: Point | None = None, index: int = 0) -> None:
+        """Begin a chain at ``point`` or at the fit, or resume it from the draw before ``index``."""
+        for number, block in enumerate(self.blocks):
+            if point and index:
+                x, precisions = block.coding.position(point), block.coding.precisions(point)
+            else:
+                x, precisions = block.starter.x(point), None
+            block.begin(Bookmark((*key, number), x, index, precisions))
+
+    @property
+    def bookmarks(self) -> list[Bookmark]:
+        """Where the chain is. Setting them resumes it there."""
+        return [block.chain.bookmark for block in self.blocks]
+
+    @bookmarks.setter
+    def bookmarks(self, bookmarks: list[Bookmark]) -> None:
+        for block, bookmark in zip(self.blocks, bookmarks, strict=True):
+            block.begin(bookmark)
+
+    def place(self, point: Point) -> None:
+        """Put the chain's x into a point."""
+        for block in self.blocks:
+            block.coding.place(block.chain.x, block.chain.precisions, point)
+
+    def follow(self, point: Point) -> None:
+        """Continue from a point that other samplers, or a caller, may have changed."""
+        self.observe(point)
+        for block in self.blocks:
+            if (x := block.coding.position(point)).tobytes() != block.chain.x.tobytes():
+                block.chain.move_to(x)
+
+    def step(self, point: Point) -> tuple[Point, Statistics]:
+        """Make one Gibbs iteration, and put it into a copy of the point."""
+        point, draws = dict(point), [block.advance() for block in self.blocks]
+        for block, draw in zip(self.blocks, draws, strict=True):
+            block.coding.write(draw, block.chain.bookmark, point)
+        return point, self._statistics(draws)
+
+    def advance(self, most: int) -> tuple[dict[str, Array], Statistics]:
+        """Make up to ``most`` iterations with no other sampler, and give each variable's values."""
+        draws = [block.advance_by(most if len(self.blocks) == 1 else 1) for block in self.blocks]
+        values: dict[str, Array] = {}
+        for block, draw in zip(self.blocks, draws, strict=True):
+            values |= block.coding.natural_values(draw.x, draw.precisions)
+        return values, self._statistics(draws)
+
+    def _statistics(self, draws: Sequence[Draw[Any]]) -> Statistics:
+        dimension, iterations, error = draws[0].face_dim, draws[0].iterations, draws[0].error
+        for draw in draws[1:]:
+            unknown = np.minimum(dimension, draw.face_dim) < 0
+            dimension = np.where(unknown, -1, dimension + draw.face_dim)[()]
+            iterations = np.maximum(iterations, draw.iterations)
+            error = np.maximum(error, draw.error)
+        statistics = {
+            "face_dim": dimension,
+            "solver_iterations": iterations,
+            "solver_error": error,
+            "converged": self.options.met_by(error),
+        }
+        for block, draw in zip(self.blocks, draws, strict=True):
+            own = block.starter.watch(draw.x, draw.weights, block.chain.state)
+            own |= {"pull": draw.pull} if block.numbers.block.is_balanced else {}
+            for name, value in own.items():
+                statistics[name] = (
+                    np.maximum(statistics[name], value) if name in statistics else value
+                )
+        return statistics
+
+    @property
+    def further_statistics(self) -> dict[str, Shape]:
+        """The shapes of the floats that this model's draws report, beside those of every model."""
+        found = {n: shape for b in self.blocks for n, shape in b.starter.watch.shapes.items()}
+        balanced = any(block.numbers.block.is_balanced for block in self.blocks)
+        return found | {"pull": ()} if balanced else found
+
+
+def _choose_blocks(
+    model: pm.Model, graph: Graph, variables: Collection[Variable] | None, left: set[Variable]
+) -> list[Block]:
+    if variables is None:
+        return read_model(model, graph, set(model.free_RVs) - left)
+    wanted = {model.values_to_rvs.get(var, var) for var in variables}
+    blocks = [b for b in read_model(model, graph, wanted) if wanted & set(b.variables)]
+    for block in blocks:
+        if absent := {unknown.rv for unknown in block.unknowns} - wanted:
+            raise ModelError(
+                f"{names(absent)} must be drawn jointly with "
+                f"{names(wanted & set(block.variables))}. Add it to `vars`, or leave `vars` out."
+            )
+    if extra := wanted - {rv for block in blocks for rv in block.variables}:
+        raise ModelError(
+            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is no ProjectedGaussian, no "
+            "Gaussian term of a mean and no plain scale. Leave it out of `vars`, and PyMC will "
+            "assign it a sampler."
+        )
+    return blocks

@@ -1,0 +1,396 @@
+"""The `ProjectedGaussian` distribution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_projected.checks import Shape, as_array, as_shape, within_memory
+from pymc_projected.constraints.base import Constraint, check_constraint
+from pymc_projected.constraints.labels import Layout
+from pymc_projected.constraints.penalties import Penalty
+from pymc_projected.constraints.region import Region
+from pymc_projected.errors import ModelError
+from pymc_projected.frontend.graphs.graph import Graph, Values
+from pymc_projected.frontend.graphs.powers import at_unit_scale
+from pymc_projected.frontend.variables.coords import layout_of
+from pymc_projected.frontend.variables.limits import Limits
+from pymc_projected.frontend.variables.ops import FaceRank, Forward, Projection, SupportPoint
+from pymc_projected.frontend.variables.sources import Sources, guard_of
+from pymc_projected.gibbs.prior import Prior
+from pymc_projected.operators.structure import Structure
+
+_STRUCTURES: dict[str, Callable[[Any], Structure]] = {
+    "L": Structure.from_factor,
+    "Q": Structure.from_precision,
+    "cov": Structure.from_covariance,
+}
+# Multiplying a matrix by a scalar multiplies the precision by this power of it.
+_EXPONENTS = {"L": 2.0, "Q": 1.0, "cov": -1.0}
+
+
+class ProjectedGaussianRV(SymbolicRandomVariable):
+    """Its parameters are ``mu``, ``tau`` and the penalty's strength, each flat or of length 1.
+
+    If the set has bounds or totals that are data, their values are a fourth.
+    """
+
+    name = "projected_gaussian"
+    _print_name = ("ProjectedGaussian", "\\operatorname{ProjectedGaussian}")
+    prior: Prior
+    sources: Sources
+    """What the shape and the structure were computed from."""
+
+    def is_outdated(self, model: pm.Model | None = None) -> bool:
+        """Whether the shape or the structure has changed, in ``model`` or where it was declared."""
+        return self.sources.changed(model)
+
+    @classmethod
+    def build(
+        cls, *params: Any, prior: Prior, sources: Sources, size: Any = None, rng: Any = None
+    ) -> pt.TensorVariable:
+        size, rng = normalize_size_param(size), normalize_rng_param(rng)
+        inputs = [pt.as_tensor_variable(param) for param in params]
+        fresh = [param.type() for param in inputs]
+        if rv_size_is_none(size):
+            batch = tuple(pt.broadcast_shape(*(param[..., 0] for param in fresh)))
+        else:
+            batch = tuple(size)
+        height = prior.structure.L.shape[0] if prior.structure else 1
+        next_rng, noise = pm.Normal.dist(size=(*batch, height), rng=rng).owner.outputs
+        draws = Projection(prior)(noise, *fresh).reshape((*batch, *prior.shape))
+        event = ",".join(f"n{axis}" for axis in range(len(prior.shape)))
+        limits = ",(l)" * (len(params) > 3)
+        op = cls(
+            inputs=[rng, size, *fresh],
+            outputs=[next_rng, draws],
+            extended_signature=f"[rng],[size],(m),(t),(s){limits}->[rng],({event})",
+        )
+        op.prior, op.sources = prior, sources
+        op.rv_op = partial(cls.build, prior=prior, sources=sources)
+        return op(rng, size, *inputs)
+
+
+class ProjectedGaussian(Distribution):
+    r"""A Gaussian projected onto a convex set, in the norm of its precision.
+
+    Drawn forward, it is the minimiser over the set C of
+
+    .. math:: \tfrac12 \|\sqrt{\tau} L (x - \mu) - \eta\|^2 + f(x), \qquad \eta \sim N(0, I).
+
+    As a prior, it is the one whose posterior is the projected Gaussian posterior, and only
+    `PolyhedralConeGibbs` can sample it. Its log-density in C is
+
+    .. math:: \tfrac{k}{2} \log\tau - \tfrac{\tau}{2} \|L (x - \mu)\|^2 - f(x),
+
+    where k is the rank of L on the face of x. That is exact in :math:`\tau`, and is known only up
+    to a constant on each face.
+
+    Parameters
+    ----------
+    mu : float or array_like
+        The Gaussian's mean. It cannot depend on free variables.
+    tau, sigma : float or model variable, optional
+        The precision's scale, as ``tau`` or ``sigma ** -2``. The default is 1. With no structure it
+        may also be a fixed array, a scalar variable times one, or within bounds ``delta[group]``.
+        ``tau=0`` with a penalty leaves
+        the Gaussian out.
+    L, Q, cov : matrix, optional
+        The structure ``LᵀL``, ``Q`` or ``cov⁻¹``, dense or sparse. The default is the identity. A
+        singular structure is a valid prior, but cannot be drawn from. A dense one may be a fixed
+        matrix times an unknown scalar, as in ``cov=s**2 * K``.
+    constraint
+        The set C, such as ``Nonnegative()``.
+    penalty : L1 or TotalVariation, optional
+        The function f.
+    balanced : bool
+        Whether posterior draws are pulled towards their bounds until the empty regions hold no more
+        than the data ask for. Without it, sums over a mostly empty x are too high. It takes bounds
+        alone, with no penalty, and does not change forward draws.
+    shape, dims
+        The shape of x. All of it is one event, and matrices act on it flattened in C order.
+        ``shape=()`` is a scalar. ``size`` adds independent copies to a forward draw. Input from
+        pandas or xarray is aligned to the dims and their coords.
+
+    Examples
+    --------
+    >>> from pymc_projected import Nonnegative
+    >>> x = ProjectedGaussian.dist(constraint=Nonnegative(), shape=3)
+    >>> float((pm.draw(x, 4000, random_seed=0) == 0).mean().round(1))
+    0.5
+    """
+
+    rv_type = ProjectedGaussianRV
+    rv_op = ProjectedGaussianRV.build
+
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+        if kwargs.get("observed") is not None:
+            raise ModelError(
+                f"The ProjectedGaussian {name!r} cannot be observed, because its density is known "
+                "only up to a constant on each face. Observe it through pm.Normal."
+            )
+        model = pm.Model.get_context(error_if_none=False)
+        layout = layout_of(model, kwargs.get("dims"))
+        if "initval" in kwargs:
+            kwargs["initval"] = layout.array(kwargs["initval"], "initval")
+        rv = super().__new__(cls, name, *args, _layout=layout, **kwargs)
+        register_bounds(model, rv)
+        rv.owner.op.label = rv.name
+        if (guard := guard_of(rv)) is not None:
+            guard.label = repr(rv.name)
+        return rv
+
+    @classmethod
+    @within_memory("this ProjectedGaussian")
+    def dist(
+        cls,
+        mu: Any = 0,
+        *,
+        tau: Any = None,
+        sigma: Any = None,
+        L: Any = None,
+        Q: Any = None,
+        cov: Any = None,
+        constraint: Constraint,
+        penalty: Penalty | None = None,
+        shape: Any = None,
+        balanced: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        """The distribution outside a model. The parameters are those of the class."""
+        layout, sources = kwargs.pop("_layout", None) or Layout(), Sources()
+        limits = Limits(check_constraint(constraint), layout)
+        data = limits.take_parameter()
+        constraint = limits.constraint(Values()[data[0]] if data else np.zeros(0))
+        mu, tau, sigma = map(layout.array, (mu, tau, sigma), ("mu", "tau", "sigma"))
+        L, Q, cov = (
+            layout.matrix(L, "L", 1),
+            layout.matrix(Q, "Q", 0, 1),
+            layout.matrix(cov, "cov", 0, 1),
+        )
+        if penalty is not None and not isinstance(penalty, Penalty):
+            raise TypeError(f"`penalty` must be L1(...) or TotalVariation(...), got {penalty!r}.")
+        given = {name: m for name, m in zip(_STRUCTURES, (L, Q, cov), strict=True) if m is not None}
+        if len(given) > 1:
+            raise ValueError(f"Give only one of `L`, `Q` and `cov`, got {' and '.join(given)}.")
+        structure = factor = None
+        for name, matrix in given.items():
+            matrix, factor = _split_scale(matrix, name, sources)
+            structure = _STRUCTURES[name](matrix)
+        mu, tau = _parameter(mu, "mu"), _precision(tau, sigma, penalty)
+        if Graph().parents(mu):
+            raise _not_fixed("mu", mu)
+        shape = _shape(shape, [mu, tau], structure, constraint, sources)
+        if structure is None:
+            structure = Structure(sp.eye_array(prod(shape), format="csr"), full_rank=True)
+        elif structure.L.shape[1] != prod(shape):
+            raise ValueError(
+                f"`{next(iter(given))}` has {structure.L.shape[1]} columns, but x has shape "
+                f"{shape}. It needs one for each component of x."
+            )
+        elif tau is not None and not all(tau.type.broadcastable):
+            raise ValueError(
+                f"`tau` and `sigma` must be scalar when `{next(iter(given))}` is given. "
+                "Put weights into the matrix itself."
+            )
+        if tau is not None and factor is not None:
+            tau = tau * factor
+        axes = shape or (1,)
+        region, strength = constraint._region(axes), pt.zeros(())
+        if penalty is not None:
+            region, strength = (
+                replace(region, penalties=(penalty._matrix(axes),)),
+                penalty._strength,
+            )
+            if not all(pt.as_tensor_variable(strength).type.broadcastable):
+                raise ValueError("A penalty's `strength` must be a scalar.")
+        _check_balanced(balanced, constraint, penalty, region)
+        remake = partial(limits.region, axes) if data else None
+        prior = Prior(shape, region, None if tau is None else structure, bool(balanced), remake)
+        _ = prior.point
+        named = {
+            "mu": mu,
+            "tau" if sigma is None else "sigma": 0.0 if tau is None else tau,
+            "strength": strength,
+        }
+        params = [_flat(_parameter(value, name), axes, name) for name, value in named.items()]
+        params[0] = sources.guard(params[0])
+        return super().dist(params + data, prior=prior, sources=sources, **kwargs)
+
+
+def projected_variables(model: pm.Model) -> list[Variable]:
+    """The model's free `ProjectedGaussian` variables."""
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, ProjectedGaussianRV)]
+
+
+def current_prior(rv: Variable) -> Prior:
+    """A variable's `Prior`, at the values that the data of its set have now."""
+    return rv.owner.op.prior.at(*(Values()[limits] for limits in rv.owner.inputs[5:]))
+
+
+def register_bounds(model: pm.Model, rv: Variable) -> None:
+    """Add fixed bounds to the model's data, which PyMC copies into every result.
+
+    They are constants, so ``pm.set_data`` refuses them and ``floatX`` does not round them. Their
+    names end in two underscores, which leaves the plain ones to the user.
+    """
+    prior = rv.owner.op.prior
+    for side, values in (("lower", prior.region.lower), ("upper", prior.region.upper)):
+        name = f"{rv.name}_{side}_bound__"
+        taken = name in model.root.named_vars or name in model.coords
+        if not taken and rv.ndim == len(prior.shape) and prior.remake is None:
+            bound = pt.constant(values.reshape(prior.shape), name=name, dtype="float64")
+            model.register_data_var(bound, dims=model.named_vars_to_dims.get(rv.name))
+
+
+def _check_balanced(
+    balanced: bool, constraint: Constraint, penalty: Penalty | None, region: Region
+) -> None:
+    if not isinstance(balanced, bool | np.bool_):
+        raise TypeError(f"`balanced` must be True or False, got {balanced!r}.")
+    if balanced and (penalty is not None or not region.is_box):
+        raise ModelError(
+            f"`balanced=True` works with bounds alone, and not with "
+            f"{constraint if penalty is None else penalty!r}. Leave it out, and check the "
+            "quantities that you report with calibrate."
+        )
+
+
+def _parameter(value: Any, name: str) -> pt.TensorVariable:
+    return value if isinstance(value, Variable) else pt.as_tensor_variable(as_array(value, name))
+
+
+def _precision(tau: Any, sigma: Any, penalty: Penalty | None) -> pt.TensorVariable | None:
+    """``tau`` as a tensor, or None if there is no Gaussian part."""
+    if tau is not None and sigma is not None:
+        raise ValueError("Give `tau` or `sigma`, not both.")
+    name, value = ("tau", 1 if tau is None else tau) if sigma is None else ("sigma", sigma)
+    if not isinstance(value, Variable):
+        value = as_array(value, name)
+        if name == "tau" and penalty is not None and not value.any():
+            return None
+        if (value <= 0).any():
+            hint = " `tau=0` needs a `penalty`." if name == "tau" and not value.any() else ""
+            raise ModelError(f"`{name}` must be positive, got {value.min():g}.{hint}")
+        return pt.as_tensor_variable(value if name == "tau" else value**-2)
+    # The sign carries a negative sigma through to the check on tau.
+    return value if name == "tau" else pt.sign(value) * value**-2.0
+
+
+def _not_fixed(name: str, value: Variable) -> ModelError:
+    names = ", ".join(sorted(repr(str(var)) for var in Graph().parents(value)))
+    return ModelError(
+        f"`{name}` of a ProjectedGaussian depends on the free variable {names}. The density on "
+        f"each face is not known as a function of `{name}`, so it must be fixed. An unknown "
+        "scalar may multiply `tau` or a whole dense `L`, `Q` or `cov`. Put an unknown offset in "
+        "the likelihood's mean."
+    )
+
+
+def _fixed(value: Any, name: str, sources: Sources) -> Any:
+    if not isinstance(value, Variable):
+        return value
+    if Graph().parents(value):
+        raise _not_fixed(name, value)
+    return sources.read(value)
+
+
+def _split_scale(matrix: Any, name: str, sources: Sources) -> tuple[Any, Variable | None]:
+    """Return a structure's fixed matrix, and the factor that any unknown scale gives to tau."""
+    graph = Graph()
+    if not isinstance(matrix, pt.TensorVariable) or not graph.parents(matrix):
+        return _fixed(matrix, name, sources), None
+    if (unit := at_unit_scale(graph, matrix)) is None:
+        raise _not_fixed(name, matrix)
+    fixed = np.asarray(sources.read(unit))
+    largest = np.unravel_index(abs(fixed).argmax(), fixed.shape)
+    return fixed, (matrix[largest] / fixed[largest]) ** _EXPONENTS[name]
+
+
+def _shape(
+    shape: Any,
+    params: list[Any],
+    structure: Structure | None,
+    constraint: Constraint,
+    sources: Sources,
+) -> Shape:
+    if shape is not None:
+        shape = _fixed(shape, "shape", sources)
+        lengths = shape if np.iterable(shape) else [shape]
+        return as_shape([np.asarray(_fixed(length, "shape", sources))[()] for length in lengths])
+    known = [p.type.shape for p in params if p is not None and None not in p.type.shape]
+    known.append(Values().shape(params[0]))
+    known += [constraint._shape() or (), structure.L.shape[1:] if structure else ()]
+    if not any(known):
+        raise ValueError("The shape of x is unknown. Give `shape` or `dims`.")
+    return as_shape(max(known, key=lambda option: (prod(option), len(option))))
+
+
+def _flat(value: pt.TensorVariable, shape: Shape, name: str) -> pt.TensorVariable:
+    """A parameter as a vector, of length 1 or with one entry for each component."""
+    if all(value.type.broadcastable):
+        return value.dimshuffle("x").astype("float64")
+    known = value.type.shape
+    fits = all(n in (None, 1, full) for n, full in zip(known[::-1], shape[::-1], strict=False))
+    if known == (prod(shape),) or (known == (None,) and len(shape) == 1):
+        return value.astype("float64")
+    if known == (None,):  # pm.Data may be flat, or along the last axis
+        length, check = (
+            value.shape[0],
+            CheckAndRaise(ValueError, f"`{name}` does not fit x's shape {shape}."),
+        )
+        length = check(length, pt.eq(length, [1, shape[-1], prod(shape)]).any())
+        return value[pt.arange(prod(shape)) % length].astype("float64")
+    if not fits or len(known) > len(shape):
+        raise ValueError(
+            f"`{name}` has shape {known}, but x has shape {shape}. "
+            "Give a scalar, or one value for each component of x."
+        )
+    return pt.broadcast_to(value, shape).ravel().astype("float64")
+
+
+@_support_point.register(ProjectedGaussianRV)
+def _support(op: ProjectedGaussianRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
+    batch = () if rv_size_is_none(size) else tuple(size)
+    point = SupportPoint(op.prior)(params[0], *params[3:])
+    point = point.reshape((*tuple(point.shape)[:-1], *op.prior.shape))
+    return pt.broadcast_to(point, (*batch, *op.prior.shape)) if batch else point
+
+
+@_logprob.register(ProjectedGaussianRV)
+def _log_density(
+    op: ProjectedGaussianRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
+) -> Any:
+    prior, (value,), (mu, tau, strength, *limits) = op.prior, values, params
+    x = value.reshape((*tuple(value.shape)[: value.ndim - len(prior.shape)], prior.region.size))
+    rank, strength = (
+        FaceRank(prior, getattr(op, "label", "x"))(x, *limits)[..., 0],
+        strength[..., 0],
+    )
+    if prior.structure is None:
+        density, valid = rank * pt.log(strength), [strength > 0]
+    else:
+        squares = (tau * Forward(prior.structure.L)(x - mu) ** 2).sum(axis=-1)
+        density, valid = (rank * pt.log(tau).mean(axis=-1) - squares) / 2, [tau > 0]
+    for D in prior.region.penalties:
+        density, valid = (
+            density - strength * abs(Forward(D)(x)).sum(axis=-1),
+            [*valid, strength > 0],
+        )
+    return check_parameters(
+        pt.switch(rank >= 0, density, -np.inf), *valid, msg="tau > 0, strength > 0"
+    )

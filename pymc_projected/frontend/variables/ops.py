@@ -1,0 +1,215 @@
+"""PyTensor operations that run in Python. Each acts on the last axis and broadcasts the rest."""
+
+from itertools import pairwise
+from typing import Any, NoReturn
+
+import numpy as np
+import pytensor.sparse
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import _vectorize_node
+from pytensor.link.numba.dispatch.basic import numba_funcify
+
+from pymc_projected.checks import Array
+from pymc_projected.constraints.labels import axes_of
+from pymc_projected.errors import ModelError
+from pymc_projected.frontend.compat import DifferentiableOp
+from pymc_projected.frontend.variables.coords import declared_layout
+from pymc_projected.gibbs.prior import Prior
+from pymc_projected.operators.algebra import Matrix
+from pymc_projected.operators.foreign import as_operator
+from pymc_projected.operators.shared import checksum, shared_view
+
+TRUNCATION = (
+    "Any other method would sample or optimise the truncated Gaussian, which is never on the "
+    "boundary. Use pm.sample(step=PolyhedralConeGibbs()), or find_mode for a point estimate."
+)
+
+
+class _RowOp(DifferentiableOp):
+    length: int
+
+    def _compute(self, *inputs: Array) -> Array:
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        batch = np.broadcast_shapes(
+            *[[1 if n == 1 else 2 for n in t.type.shape[:-1]] for t in tensors]
+        )
+        output = pt.tensor(
+            dtype="float64", shape=(*(1 if n == 1 else None for n in batch), self.length)
+        )
+        return Apply(self, tensors, [output])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        batch = np.broadcast_shapes(*(value.shape[:-1] for value in inputs))
+        rows = [np.broadcast_to(v, (*batch, v.shape[-1])).reshape(-1, v.shape[-1]) for v in inputs]
+        result = self._compute(*(np.asarray(block, float) for block in rows))
+        output_storage[0][0] = np.ascontiguousarray(result, float).reshape(*batch, self.length)
+
+
+@_vectorize_node.register(_RowOp)
+def _vectorize(op: _RowOp, node: Apply, *inputs: Any) -> Apply:
+    return op.make_node(*inputs)
+
+
+class Forward(_RowOp):
+    """The product with a fixed matrix or operator, which may be ``shared`` with the user."""
+
+    _checksum: list[int] | None = None
+
+    def __init__(self, matrix: Matrix, shared: bool = False) -> None:
+        self._matrix = matrix
+        self.length = matrix.shape[0]
+        if shared:
+            self._checksum = checksum(matrix)
+
+    @property
+    def matrix(self) -> Matrix:
+        """The matrix as it was given. This raises if the user has changed it since."""
+        if self._checksum is not None and self._checksum != checksum(self._matrix):
+            raise ModelError(
+                f"The matrix of shape {self._matrix.shape} was changed in place after it was given "
+                "to `forward` with copy=False. Build the model again, and leave out copy=False if "
+                "the matrix has to change."
+            )
+        return self._matrix
+
+    def _compute(self, *inputs: Array) -> Array:
+        return (self.matrix @ inputs[0].T).T
+
+    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+        return [Forward(self.matrix.T)(cotangents[0])]
+
+
+def forward(A: Any, x: Any, copy: bool = True) -> pt.TensorVariable:
+    """``A @ x`` in a model, for x flattened in C order.
+
+    Parameters
+    ----------
+    A : array, sparse matrix, LinearOperator or model variable
+        Any SciPy sparse format is accepted. An operator, from SciPy or PyLops, is checked against
+        its adjoint, and its entries are formed only if there are few of them. Labelled columns
+        are aligned to the coords of x.
+    x : model variable
+        It has one component for each column of A.
+    copy : bool
+        By default the model keeps its own copy of a matrix. ``False`` spares the copy of a large A,
+        which must then not change: a checksum turns a change into an error. That takes float64
+        entries, in a C-ordered array or in CSR format with sorted indices and no duplicates. Any
+        other matrix is converted, and so copied. An operator is never copied.
+
+    Returns
+    -------
+    TensorVariable
+        A vector with one entry for each row of A.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> forward(sp.coo_array([[1.0, 2.0]]), [3.0, 4.0]).eval()
+    array([11.])
+    """
+    if not isinstance(copy, bool | np.bool_):
+        raise TypeError(f"`copy` must be True or False, got {copy!r}.")
+    x = pt.as_tensor_variable(x)
+    flat = x if x.ndim == 1 else x.ravel()
+    if isinstance(A, Variable):
+        sparse = isinstance(A.type, pytensor.sparse.SparseTensorType)
+        return pytensor.sparse.dot(A, flat) if sparse else pt.dot(A, flat)
+    if axes_of(A):
+        A = declared_layout(x).matrix(A, "A", 1)
+    view = None if copy else shared_view(A)
+    matrix = as_operator(A, "A") if view is None else view
+    if None not in x.type.shape and np.prod(x.type.shape) != matrix.shape[1]:
+        raise ValueError(
+            f"`A` has shape {matrix.shape}, but `x` has shape {x.type.shape}. "
+            "A needs one column for each component of x."
+        )
+    return Forward(matrix, shared=view is not None)(flat)
+
+
+class NoGradient(DifferentiableOp):
+    """Stands for the gradient with respect to x, and raises when it is compiled.
+
+    PyMC may build it, as it does to choose steps. An undefined gradient would not stop every
+    method, because some fall back on the value of the density.
+    """
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+        return [self(*inputs)]
+
+    def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ModelError(
+            f"The ProjectedGaussian {self.label!r} has no gradient, so NUTS, ADVI "
+            f"and find_MAP cannot move it. {TRUNCATION}"
+        )
+
+    perform = make_thunk = refuse
+
+
+numba_funcify.register(NoGradient, NoGradient.refuse)
+
+
+class FaceRank(_RowOp):
+    """The rank of the prior on the face of x, or -1 outside the set.
+
+    Every gradient of the log-density with respect to x passes through here, so this is where
+    NUTS, ADVI and optimisers are stopped.
+    """
+
+    length = 1
+
+    def __init__(self, prior: Prior, label: str) -> None:
+        self.prior, self.label = prior, label
+
+    def _compute(self, *inputs: Array) -> Array:
+        ranks = []
+        for x, *limits in zip(*inputs, strict=True):
+            prior = self.prior.at(*limits)
+            ranks.append(
+                prior.faces.rank(prior.region.active(x)) if prior.region.contains(x) else -1
+            )
+        return np.array(ranks)
+
+    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+        return [NoGradient(self.label)(var) for var in inputs]
+
+
+class Projection(_RowOp):
+    """Forward draws, from standard normal noise and the distribution's parameters."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.prior, self.length = prior, prior.region.size
+
+    def _compute(self, *inputs: Array) -> Array:
+        noise, mu, tau, strength, *limits = inputs
+        changes = np.any([(block[1:] != block[:-1]).any(axis=1) for block in inputs[1:]], axis=0)
+        edges = [0, *(np.flatnonzero(changes) + 1), len(noise)]
+        draws = np.empty((len(noise), self.length))
+        for start, stop in pairwise(edges) if len(noise) else ():
+            draws[start:stop] = self.prior.at(*(each[start] for each in limits)).draw(
+                mu[start], tau[start], strength[start, 0], noise[start:stop]
+            )
+        return draws
+
+
+class SupportPoint(_RowOp):
+    """`Prior.default_start`."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.prior, self.length = prior, prior.region.size
+
+    def _compute(self, *inputs: Array) -> Array:
+        rows = zip(*inputs, strict=True)
+        return np.array([self.prior.at(*limits).default_start(mu) for mu, *limits in rows])

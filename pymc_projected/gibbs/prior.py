@@ -1,0 +1,142 @@
+"""The parts of a projected Gaussian that are fixed when it is declared, and its forward draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_projected.checks import Array, Shape
+from pymc_projected.constraints.curved import Sphere
+from pymc_projected.constraints.faces import Faces
+from pymc_projected.constraints.region import Region
+from pymc_projected.gibbs.projection import (
+    Batch,
+    feasible_point,
+    is_separable,
+    solve_batch,
+    warn_missed,
+)
+from pymc_projected.operators.algebra import diagonal
+from pymc_projected.operators.rank import null_space
+from pymc_projected.operators.structure import Structure
+from pymc_projected.solvers.base import Problem, Solver
+from pymc_projected.solvers.choose import Options
+
+_FORWARD = Options(tol=1e-3)
+
+
+def central_point(region: Region) -> Array:
+    """A feasible point near 0. One step onto a row or a sphere often spares a solver."""
+    origin = np.zeros(region.size)
+    point = np.clip(origin, region.lower, region.upper)
+    if (sums := region.sums) is not None and not point.any():
+        point = region.G.T @ (sums.totals / sums.sizes)
+    residual = region.G @ point - region.h
+    if (
+        sums is None
+        and (broken := np.flatnonzero(np.where(region.equal, residual != 0, residual > 0))).size
+    ):
+        normal = region.G[broken[:1]].toarray()[0]
+        point = point - normal * (residual[broken[0]] / (normal @ normal))
+    for part, curve in region.curves:
+        if isinstance(curve, Sphere) and (excess := curve.excess(point[part])) > 0:
+            point[part] = curve.center + (point[part] - curve.center) / (1 + excess)
+    return point if region.contains(point, rtol=1e-10) else feasible_point(region, origin)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The shape of x, its set and penalty, and its structure, which is None for ``tau=0``."""
+
+    shape: Shape
+    region: Region
+    structure: Structure | None
+    balanced: bool = False
+    remake: Callable[[Array], Region] | None = None
+    """The set at other values of its bounds and totals, if those are data."""
+    _remade: dict[bytes, "Prior"] = field(default_factory=dict, init=False, repr=False)
+    _solvers: list[Solver] = field(default_factory=list, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solvers": []}
+
+    def at(self, limits: Array | None = None) -> "Prior":
+        """The same prior, at these values for `remake`."""
+        if self.remake is None or limits is None:
+            return self
+        if (found := self._remade.get(key := limits.tobytes())) is None:
+            region = replace(self.remake(limits), penalties=self.region.penalties)
+            found = Prior(self.shape, region, self.structure, self.balanced)
+            self._remade.clear()
+            self._remade[key] = found
+        return found
+
+    @cached_property
+    def point(self) -> Array:
+        """A feasible point. Finding one shows that the set is not empty."""
+        return central_point(self.region)
+
+    def default_start(self, mu: Array) -> Array:
+        """A feasible point near ``mu``. Its zeros are -0.0, to tell it from a user's zeros."""
+        mu = np.broadcast_to(mu, self.region.size).astype(float)
+        point = feasible_point(self.region, mu) if mu.any() else self.point
+        return np.where(point == 0, -0.0, point)
+
+    @cached_property
+    def unrestrained(self) -> sp.csr_array:
+        """A basis of the directions that the Gaussian part leaves free."""
+        if self.structure is None:
+            return sp.eye_array(self.region.size, format="csr")
+        return self.structure.null
+
+    @cached_property
+    def faces(self) -> Faces:
+        """Its ranks leave out the directions on which the prior is flat."""
+        if not self.region.penalties or not self.unrestrained.shape[1]:
+            return Faces(self.region, self.unrestrained)
+        factors = [self.structure.L] if self.structure else []
+        return Faces(
+            self.region,
+            null_space(sp.vstack([*self.region.penalties, *map(sp.csr_array, factors)])),
+        )
+
+    def draw(self, mu: Array, tau: Array, strength: float, noise: Array) -> Array:
+        """Project ``N(mu, (tau LᵀL)⁻¹)`` onto the set, once for each row of ``noise``."""
+        if self.structure is None or self.unrestrained.shape[1]:
+            raise ValueError(
+                "A ProjectedGaussian with a singular precision is improper, so it can be a prior "
+                "but cannot be drawn from. Give it a positive `tau`, and add rows to `L` for what "
+                "it leaves free. For a curve, scipy.sparse.vstack([w * scipy.sparse.eye_array("
+                "order, n), difference(n, order)]) gives its first values a prior about `mu`, "
+                "which is wide if w is small. Use boundary='zero' only if x returns to `mu` "
+                "beyond both ends."
+            )
+        if not (np.isfinite(tau) & (tau > 0)).all() or (self.region.penalties and not strength > 0):
+            raise ValueError(f"`tau` and a penalty's `strength` must be positive, got tau={tau}.")
+        mu = np.broadcast_to(mu, self.region.size)
+        problem = Problem((self.structure.L,), self.region, (self.shape or (1,),))
+        if tau.size > 1:
+            problem, tau = replace(problem, matrices=(diagonal(np.sqrt(tau)),)), np.ones(1)
+        L = problem.matrices[0]
+        if is_separable(problem):
+            return np.clip(
+                mu + noise / (np.sqrt(tau) * L.diagonal()), self.region.lower, self.region.upper
+            )
+        weights = np.append(tau, [strength] * len(self.region.penalties))
+        batch, draws = (
+            Batch(L @ mu, weights, len(noise), noise.__getitem__),
+            np.empty((len(noise), len(mu))),
+        )
+        warn_missed(solve_batch(self._solver(problem), batch, self.point, draws), len(noise))
+        return draws
+
+    def _solver(self, problem: Problem) -> Solver:
+        if self._solvers and self._solvers[0].problem.matrices[0] is problem.matrices[0]:
+            return self._solvers[0]
+        solver = _FORWARD.build(problem)
+        if solver.stateless or self.region.curves:  # CVXPY is too slow to compile for each draw
+            self._solvers[:] = [solver]
+        return solver

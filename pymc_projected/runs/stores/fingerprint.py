@@ -1,0 +1,132 @@
+"""A digest of a model and its data, by what they mean and not by how the graph spells them.
+
+It is part of the store's format: a change to what goes into it stops stored runs from resuming.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_projected.constraints.curved import Sphere
+from pymc_projected.constraints.region import Region
+from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
+from pymc_projected.frontend.variables.distribution import projected_variables
+from pymc_projected.gibbs.tables import Table
+from pymc_projected.gibbs.updates import Gamma
+from pymc_projected.operators.algebra import Matrix, is_explicit, to_sparse
+from pymc_projected.runs.runner import Runner
+
+
+def fingerprint(runner: Runner) -> str:
+    """The SHA-256 digest, in hexadecimal."""
+    digest = hashlib.sha256()
+    for part in _parts(runner):
+        data = part.encode() if isinstance(part, str) else part.tobytes()
+        digest.update(len(data).to_bytes(8, "little") + data)
+    return digest.hexdigest()
+
+
+def _exact(values: Any) -> Any:
+    return np.asarray(values, "<f8") + 0.0
+
+
+def _rounded(values: Any) -> Any:
+    """Computed numbers keep 24 bits, because their last ones differ between machines."""
+    fractions, exponents = np.frexp(_exact(values))
+    return _exact(np.ldexp(np.round(fractions * 2**24), exponents - 24))
+
+
+def _probe(shape: Any) -> Any:
+    """Fixed, irregular numbers in (0, 1)."""
+    return (np.arange(1, np.prod(shape, dtype=int) + 1) ** 2 * 0.6180339887 % 1).reshape(shape)
+
+
+def _matrix(matrix: Matrix) -> Iterator[Any]:
+    yield _exact(matrix.shape)
+    if is_explicit(matrix):
+        rows = to_sparse(matrix)
+        rows = rows if rows.has_sorted_indices else rows.sorted_indices()
+        yield from (_exact(rows.indptr), _exact(rows.indices), _rounded(rows.data))
+    else:
+        image = matrix @ _probe(matrix.shape[1])
+        largest = _rounded(abs(image).max())
+        yield from (largest, _exact(np.round(image / (largest or 1), 6)))
+
+
+def _region(region: Region) -> Iterator[Any]:
+    yield from (_exact(region.lower), _exact(region.upper), _exact(region.h), _exact(region.equal))
+    for matrix in (region.G, *region.penalties):
+        yield from _matrix(matrix)
+    for part, curve in region.curves:
+        if isinstance(curve, Sphere):
+            yield _exact([part.start, curve.radius, *curve.center])
+            continue
+        import cvxpy as cp
+
+        for constraint in curve.formulate(cp.Variable(part.stop - part.start, name="x")):
+            yield re.sub(r"(var|param)\d+|\s", "", str(constraint))
+            for leaf in constraint.constants() + constraint.parameters():
+                yield _exact(leaf.value.toarray() if hasattr(leaf.value, "toarray") else leaf.value)
+
+
+def _parts(runner: Runner) -> Iterator[Any]:
+    model = runner.model
+    for name, array in sorted(runner.template.posterior.items()):
+        yield from (name, _exact(array.shape))
+        for dim in filter(None, model.named_vars_to_dims.get(name, ())):
+            yield from (dim, " ".join(map(str, model.coords[dim] or ())))
+    # Whatever other samplers move is judged by its effect at one irregular point.
+    point = {n: (v + _probe(v.shape) / 8).astype(v.dtype) for n, v in runner.initial.items()}
+    runner.sampler.observe(point)
+    for block in (each.numbers for each in runner.sampler.blocks):
+        posterior, precisions = block.posterior, block.block.precisions
+        for likelihood in block.block.likelihoods:
+            if likelihood.data is not None:
+                yield _exact(block.values[likelihood.data])
+        terms = zip(posterior.problem.terms, posterior.weights, strict=False)
+        # Not the likelihoods' reduced rows, whose rounding differs between machines.
+        whole = [
+            LikelihoodTerm(term.likelihood, block.columns, block.values, factored=False)
+            for term in block.observed
+        ]
+        rows = [(term.matrix(block.values), term.target(block.values)) for term in whole]
+        rows += [(M, posterior.targets[part]) for (M, part), w in terms if w.prior is not None]
+        for matrix, _ in rows:
+            yield from _matrix(matrix)
+        yield from _region(posterior.problem.region)
+        yield from (
+            _rounded(np.concatenate([target for _, target in rows])),
+            _rounded([prior for prior in posterior.hyperpriors if isinstance(prior, Gamma)]),
+        )
+        yield _exact([each.link.power < 0 for each in precisions])
+        for family in posterior.families:
+            yield from (family.distribution, _rounded(family.shape))
+        for prior in (*posterior.hyperpriors, *(shape.table for shape in posterior.shapes)):
+            if isinstance(prior, Table):
+                yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
+        for term, owner in (
+            (t, block.block.owners.get(t.likelihood.scale)) for t in block.observed
+        ):
+            if owner is not None and owner.size > 1:
+                yield _exact(term.groups)
+        if any(weightless := [term.weightless(block.values) for term in block.observed]):
+            yield _exact(weightless)
+        if block.block.is_balanced:
+            yield _exact([prior.balanced for prior in posterior.priors])
+        for weight in posterior.weights:
+            yield _rounded(weight.factor)
+            yield "" if weight.precision is None else block.block.variable_of(weight.precision).name
+    if not runner.is_plain:
+        for scale in (-30, -1, 0.3, 1, 2, 4, 10, 1000):
+            xs = {x.name: scale * _probe(x.type.shape) for x in projected_variables(model)}
+            with np.errstate(all="ignore"):
+                yield from (_rounded(np.nan_to_num(value)) for value in runner.record(point | xs))
+    if runner.others:
+        factors = [
+            rv for rv in dict.fromkeys(model.basic_RVs) if rv not in projected_variables(model)
+        ] + model.potentials
+        yield from map(_rounded, model.compile_logp(factors, sum=False)(point))
+        yield " ".join(type(step).__name__ for step in runner.others)

@@ -1,0 +1,323 @@
+"""A run that is written as it goes, and resumes."""
+
+import os
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_projected.checks import as_count
+from pymc_projected.frontend.compat import from_groups
+from pymc_projected.frontend.reading.roles import conjugate_variables
+from pymc_projected.frontend.results import warn_unconverged, with_bounds
+from pymc_projected.frontend.step.annotations import with_givens
+from pymc_projected.runs.labels import data_groups, labelled
+from pymc_projected.runs.runner import Runner, seed_key
+from pymc_projected.runs.stores import checkpoint, damage, history
+from pymc_projected.runs.stores.disk import make_folder
+from pymc_projected.runs.stores.fingerprint import fingerprint
+from pymc_projected.runs.stores.folder import MOST_DRAWS, Store
+from pymc_projected.runs.workers import Workers, check_executor, progress_bar, require
+
+_BYTES_IN_A_CHUNK = 32_000_000
+_ITERATIONS_IN_A_CHUNK = 500
+_MOST_CHAINS = 10**5
+
+
+def sample_to_store(
+    store: str | os.PathLike[str],
+    draws: int,
+    *,
+    tune: int,
+    chains: int,
+    thin: int = 1,
+    random_seed: int,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    step: Any = None,
+    progressbar: bool = True,
+) -> Any:
+    """Sample into a Zarr store, in memory that does not grow with the number of draws.
+
+    Called again with the same model and settings, it continues a run that was stopped, or extends
+    one to more draws. Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    store : path
+        A folder that is new, empty, or from an earlier call. Every worker must be able to reach it.
+    draws : int
+        The draws to keep from each chain, in all. A chain makes ``tune + draws * thin`` iterations.
+        At most 100 million.
+    tune, chains : int
+        As in ``pm.sample``. Tuning draws are not stored.
+    thin : int
+        Keep the last of every ``thin`` draws.
+    random_seed : int
+        The seed of all chains.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs one chain in each task. By default, this machine's cores.
+    model : pymc.Model, optional
+        By default, the one in context.
+    step : step method or list of them, optional
+        As in ``pm.sample``.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Its arrays are read from the store when they are used.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pymc_projected import Nonnegative, ProjectedGaussian
+    >>> with pm.Model(), tempfile.TemporaryDirectory() as folder:
+    ...     _ = ProjectedGaussian("x", constraint=Nonnegative(), shape=3)
+    ...     for draws in (10, 25):
+    ...         idata = sample_to_store(
+    ...             folder, draws, tune=0, chains=1, random_seed=0, progressbar=False
+    ...         )
+    >>> idata.posterior["x"].shape
+    (1, 25, 3)
+    """
+    require("zarr", "store")
+    model, folder = pm.modelcontext(model), Store(_as_folder(store))
+    draws, tune = as_count(draws, "draws"), as_count(tune, "tune", 0)
+    chains, thin = as_count(chains, "chains"), as_count(thin, "thin")
+    _check_size(draws, tune, chains, thin)
+    seed_key(random_seed)
+    check_executor(executor)
+    # A run goes on with the samplers and the statistics that it began with.
+    earlier, reserved = folder.header(), set()
+    if earlier and "statistics" not in earlier:
+        reserved = set(model.free_RVs) - conjugate_variables(model)
+    runner = Runner(model, step, tune, reserved)
+    if earlier:
+        runner.leave_out(
+            set(runner.sampler.further_statistics) - set(earlier.get("statistics", ()))
+        )
+    settings: dict[str, Any] = {
+        "random_seed": int(random_seed),
+        "tune": tune,
+        "chains": chains,
+        "thin": thin,
+    }
+    options = {
+        name: np.asarray(value).item() for name, value in asdict(runner.sampler.options).items()
+    }
+    settings = {"fingerprint": fingerprint(runner), **settings, **options}
+    further = list(runner.sampler.further_statistics)
+    groups, stop = _empty_groups(runner, chains), tune + draws * thin
+
+    make_folder(folder.run)
+    with folder.lock("writer", seconds=2):
+        first_law = history.entry(runner, [0] * chains)
+        layout = {"chunk_draws": _chunk_draws(runner, thin), "statistics": further}
+        header = folder.header() or folder.create(settings | layout | {"laws": [first_law]}, groups)
+        _check_same_run(folder, header, settings)
+        folder = folder.named_by(header)
+        damage.mend_layout(folder, groups, header["chunk_draws"])
+        stored = _check_chains(folder, runner, header, stop, progressbar)
+        if min(stored) < draws:
+            history.note_any_change(folder, header, history.entry(runner, stored))
+        folder.grow(max(draws, *stored))
+        for chain, count in enumerate(stored):
+            damage.clear_unreadable(folder, chain, count)
+        _run_chains(folder, runner, header, stop, executor, progressbar)
+        reached = min(checkpoint.iteration_of(folder.checkpoint(chain)) for chain in range(chains))
+    idata = folder.open(min(draws, _stored_draws(header, reached)))
+    warn_unconverged(idata.sample_stats["converged"], stacklevel=3)
+    return idata
+
+
+def _as_folder(store: Any) -> Path:
+    if not isinstance(store, str | os.PathLike) or "://" in str(store):
+        raise ValueError(f"`store` must be the path of a folder, got {store!r}.")
+    # Unlike Path's method, this leaves a name such as "~draft" alone.
+    return Path(os.path.expanduser(store)).resolve()
+
+
+def _check_size(draws: int, tune: int, chains: int, thin: int) -> None:
+    for name, value, most, remedy in [
+        ("`draws`", draws, MOST_DRAWS, "Keep fewer, and raise `thin` for a longer run."),
+        ("`chains`", chains, _MOST_CHAINS, "Run fewer, longer chains."),
+        ("`tune + draws * thin`", tune + draws * thin, 2**62, "Lower `tune` or `thin`."),
+    ]:
+        if value > most:
+            raise ValueError(f"{name} is {value:,}, and a store allows at most {most:,}. {remedy}")
+
+
+def _chunk_draws(runner: Runner, thin: int) -> int:
+    each = sum(a.itemsize * int(np.prod(a.shape[1:])) for a in runner.template.posterior.values())
+    return max(1, min(_BYTES_IN_A_CHUNK // each, _ITERATIONS_IN_A_CHUNK // thin))
+
+
+def _empty_groups(runner: Runner, chains: int) -> dict[str, xr.Dataset]:
+    template, model = runner.template, runner.model
+    groups = data_groups(model)
+    for name, arrays in template._asdict().items():
+        empty = {key: np.zeros((chains, *a.shape), a.dtype) for key, a in arrays.items()}
+        groups[name] = labelled(model, empty, ("chain", "draw"))
+    groups["constant_data"] = with_bounds(groups, model)
+    groups["sample_stats"] = with_givens(groups["sample_stats"], model)
+    groups = {name: group for name, group in groups.items() if group}
+    try:
+        from_groups(groups)
+    except ValueError as error:
+        raise ValueError(
+            f"A result cannot hold this model's variables and dims. Rename them: {error}"
+        ) from error
+    return groups
+
+
+def _stored_draws(header: dict[str, Any], iteration: int) -> int:
+    return max(iteration - header["tune"], 0) // header["thin"]
+
+
+def _check_chains(
+    folder: Store, runner: Runner, header: dict[str, Any], stop: int, progressbar: bool
+) -> list[int]:
+    """Refuse a chain that is damaged or cannot go on, and give the number of draws in each."""
+    stored = []
+    with progress_bar(progressbar and any(folder.run.glob("*.npz"))) as bar:
+        line = bar.add_task("Checking stored chains", total=header["chains"])
+        for chain in range(header["chains"]):
+            saved = damage.checked_checkpoint(folder, chain, runner)
+            stored.append(_stored_draws(header, saved.iteration))
+            damage.checked_sums(folder, chain, stored[-1], saved.checksums or {}, runner)
+            if saved.iteration < stop:
+                _check_samplers(folder, runner, saved)
+            bar.update(line, advance=1, refresh=True)
+    return stored
+
+
+def _check_samplers(folder: Store, runner: Runner, saved: checkpoint.Checkpoint) -> None:
+    message = (
+        f"The store {folder.path} was made with samplers that differ from those of PyMC "
+        f"{pm.__version__}. Continue it with the version and `step` that made it, ask for no more "
+        "`draws` than it has, or give a new folder."
+    )
+    statistics = {folder.key("sample_stats", name) for name in runner.template.sample_stats}
+    if not statistics <= folder.growing().keys():
+        raise ValueError(message)
+    before = [other.sampling_state for other in runner.others]
+    try:
+        checkpoint.restore(runner.others, saved.states)
+    except (AssertionError, AttributeError, ImportError, TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    finally:
+        for other, state in zip(runner.others, before, strict=True):
+            other.sampling_state = state
+
+
+def _check_same_run(folder: Store, header: dict[str, Any], settings: dict[str, Any]) -> None:
+    for name, value in settings.items():
+        if header.get(name) != value:
+            made = (
+                "another model or other data"
+                if name == "fingerprint"
+                else f"`{name}`={header.get(name)!r}, not {value!r}"
+            )
+            raise ValueError(
+                f"The store {folder.path} was made with {made}. Repeat the first call to continue "
+                "it, or give a new folder."
+            )
+
+
+def _run_chains(
+    folder: Store,
+    runner: Runner,
+    header: dict[str, Any],
+    stop: int,
+    executor: Any,
+    progressbar: bool,
+) -> None:
+    chains = [
+        c for c in range(header["chains"]) if checkpoint.iteration_of(folder.checkpoint(c)) < stop
+    ]
+    if not chains:
+        return
+    # Workers go on for as long as this file exists, so removing it stops those of any earlier run.
+    for stale in [*folder.run.glob("*.permit"), *folder.run.glob("*.progress")]:
+        stale.unlink()
+    permit = folder.run / f"{uuid.uuid4().hex}.permit"
+    permit.touch()
+    tasks = [(folder, header, chain, stop, permit) for chain in chains]
+    with Workers(executor, _run_chain, runner, tasks) as workers, progress_bar(progressbar) as bar:
+        lines = {chain: bar.add_task(f"Chain {chain}", total=stop) for chain in chains}
+
+        def show() -> None:
+            for chain, line in lines.items():
+                with suppress(OSError, ValueError):
+                    bar.update(
+                        line, completed=int((folder.run / f"chain-{chain}.progress").read_text())
+                    )
+            bar.refresh()
+
+        errors = []
+        try:
+            for _, outcome in workers.results(show):
+                if isinstance(outcome, Exception):
+                    errors.append(outcome)
+                    permit.unlink(missing_ok=True)
+        except KeyboardInterrupt:
+            permit.unlink(missing_ok=True)
+            workers.linger(seconds=10)
+        finally:
+            permit.unlink(missing_ok=True)
+    if errors:
+        errors[0].add_note(
+            f"The draws so far are safe in {folder.path}. Repeat the call to continue."
+        )
+        raise errors[0]
+
+
+def _run_chain(
+    runner: Runner, folder: Store, header: dict[str, Any], chain: int, stop: int, permit: Path
+) -> None:
+    if not folder.run.is_dir():
+        raise FileNotFoundError(
+            f"A worker cannot see {folder.path}. Put the store on a shared file system."
+        )
+    tune, thin, checked = header["tune"], header["thin"], -np.inf
+
+    def report() -> bool:
+        """Show the progress, and return whether to stop."""
+        nonlocal checked
+        checked = time.monotonic()
+        (folder.run / f"chain-{chain}.progress").write_text(str(runner.iteration))
+        return not permit.exists()
+
+    with folder.lock(f"chain-{chain}", seconds=600):
+        saved = checkpoint.load(folder.checkpoint(chain))
+        runner.start((*seed_key(header["random_seed"]), chain), saved.point, saved.iteration)
+        checkpoint.restore(runner.others, saved.states)
+        sums = saved.checksums or damage.checked_sums(
+            folder, chain, _stored_draws(header, saved.iteration), {}, runner
+        )
+        span = header["chunk_draws"] * thin
+        while not report() and runner.iteration < stop:
+            first, boundary = (
+                _stored_draws(header, runner.iteration),
+                span - (runner.iteration - tune) % span,
+            )
+            piece = runner.advance(
+                min(runner.iteration + boundary, stop),
+                thin,
+                lambda: time.monotonic() > checked + 0.2 and report(),
+            )
+            sums = folder.write(chain, first, piece, sums)
+            del piece
+            states = checkpoint.states_of(runner.others)
+            checkpoint.save(
+                folder.checkpoint(chain),
+                checkpoint.Checkpoint(runner.iteration, runner.point, states, sums),
+            )

@@ -1,0 +1,112 @@
+"""A whole draw by the rows' multipliers, which lie in a box for any polyhedron and penalty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_projected.checks import Array
+from pymc_projected.constraints.region import ACTIVE_RTOL, INEQUALITY
+from pymc_projected.jit import REASSOCIATE, kernel
+from pymc_projected.solvers.active_set import boxqp
+from pymc_projected.solvers.active_set.terms import (
+    ROUNDS,
+    Outcome,
+    Terms,
+    curvatures_of,
+    descent,
+    hessian,
+    misfits,
+    move,
+)
+from pymc_projected.solvers.base import Inputs
+from pymc_projected.solvers.snap import ROUNDING, PackedRows, noise_level, slack, snap
+
+
+class Dual(NamedTuple):
+    """The work space is H, its factor, ``C @ factor⁻ᵀ``, ``C H⁻¹ Cᵀ`` and its factor."""
+
+    terms: Terms
+    rows: PackedRows
+    hessian: Array
+    factor: Array
+    whitened: Array
+    dual_hessian: Array
+    dual_factor: Array
+
+
+@kernel(fastmath=REASSOCIATE)
+def _whiten(factor: Array, rows: PackedRows, inverse: Array, whitened: Array) -> None:
+    """``C @ factor⁻ᵀ``, by way of the inverse, because C is usually sparse."""
+    size = len(factor)
+    inverse[:], whitened[:] = 0, 0
+    for i in range(size):
+        inverse[i, i] = 1
+        for j in range(i + 1):
+            total, column, row = 0.0, inverse[j, j:i], factor[i, j:i]
+            for k in range(i - j):
+                total += row[k] * column[k]
+            inverse[j, i] = (inverse[j, i] - total) / factor[i, i]
+    for place in range(len(whitened)):
+        for entry in range(rows.indptr[place], rows.indptr[place + 1]):
+            value, column = rows.data[entry], inverse[rows.indices[entry]]
+            for i in range(size):
+                whitened[place, i] += value * column[i]
+
+
+@kernel
+def solve(fixed: Dual, inputs: Inputs, x: Array, limit: int) -> Outcome:
+    """Move x to the minimiser, in at most ``limit`` pivots.
+
+    The multipliers are always within their limits, so a wrong face shows as a row that x misses.
+    """
+    terms, rows, factor, B = fixed.terms, fixed.rows, fixed.factor, fixed.whitened
+    size, count, kind = len(x), len(rows.d), rows.kind
+    curvatures = curvatures_of(terms, inputs.weights)
+    H = hessian(terms, inputs.weights, fixed.hessian)
+    if boxqp.factorise(H, np.ones(size, np.bool_), boxqp.workspace(factor)) < size:
+        return Outcome(np.zeros(0, np.bool_), np.zeros(0), 0, np.inf)
+    _whiten(factor, rows, H, B)
+    np.dot(B, B.T, fixed.dual_hessian)
+    low, high, y = np.empty(count), np.empty(count), np.zeros(count)
+    q, slop, free = np.empty(count), np.empty(count), np.empty(count, np.bool_)
+    for row in range(count):
+        gap, scale = slack(rows, row, x)
+        high[row] = inputs.weights[len(terms.grams) + kind[row]] if kind[row] >= 0 else np.inf
+        low[row] = 0 if kind[row] == INEQUALITY else -high[row]
+        free[row] = abs(gap) <= ACTIVE_RTOL * scale
+        if kind[row] >= 0 and not free[row]:
+            y[row] = low[row] if gap > 0 else high[row]
+    pivots, error, work = 0, np.inf, boxqp.workspace(fixed.dual_factor)
+    for attempt in range(ROUNDS):
+        change, sizes = descent(terms, inputs, x)
+        for row in range(count):
+            for entry in range(rows.indptr[row], rows.indptr[row + 1]):
+                change[rows.indices[entry]] -= rows.data[entry] * y[row]
+        boxqp.forward_solve(factor, size, change)
+        for row in range(count):
+            gap, slop[row] = slack(rows, row, x)
+            q[row] = -gap
+            for i in range(size):
+                q[row] += B[row, i] * change[i]
+                slop[row] += abs(B[row, i] * change[i])
+        program = boxqp.Program(fixed.dual_hessian, q, low - y, high - y, 10 * ROUNDING * slop)
+        step = np.zeros(count)
+        pivots += boxqp.solve(program, step, free, work, limit - pivots)
+        for row in range(count):
+            y[row] += step[row]
+            if step[row] == program.lower[row] or step[row] == program.upper[row]:
+                y[row] = low[row] if step[row] == program.lower[row] else high[row]
+            for i in range(size):
+                change[i] -= B[row, i] * step[row]
+        boxqp.backward_solve(factor, size, change)
+        error, settled = move(x, change, curvatures)
+        if pivots >= limit or (settled and attempt):
+            break
+    for row in range(count):
+        # A row whose multiplier is strictly within its limits must hold, and a kink whose
+        # multiplier is at one must be on that side.
+        crossed = kind[row] >= 0 and y[row] * slack(rows, row, x)[0] > 0
+        free[row] |= low[row] < y[row] < high[row] or crossed
+    active, off = snap(rows, x, free, noise_level(sizes, curvatures, True), curvatures)
+    error = error + off if pivots < limit else np.inf
+    return Outcome(active, misfits(terms, inputs, rows, x), pivots + 1, error)
