@@ -46,7 +46,9 @@ def kernel(name: str) -> dict[str, Any]:
     point = model.initial_point()
     for _ in range(5):
         point, _ = step.step(point)
-    solver, memory = step.sampler.blocks[0].chain.solver, peak_memory()
+    block = step.sampler.blocks[0]
+    solver = block.minimisers.get(block.numbers.objective.problem).solver
+    memory = peak_memory()
     panels, order, residual = solver._panels, solver._order(), solver._residual
     ones, wide = np.ones((2, 16), residual.dtype), np.zeros_like(solver._bounds)
     wide[solver._slots, :2] = -np.inf, np.inf

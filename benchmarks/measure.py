@@ -20,6 +20,7 @@ from benchmarks import peers
 from benchmarks.accuracy import Solve, pull_of
 from benchmarks.cases import CASES
 from benchmarks.models import peak_memory, run
+from pymc_projected.gibbs.minimise.choose import MinimiserCache
 from pymc_projected.gibbs.randomness import normals
 from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.first_order.simd import LANES
@@ -78,7 +79,7 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
 
 def _tighten(step: Any) -> None:
     """The fit keeps its tolerance, because the random numbers of counts depend on it."""
-    step.sampler.blocks[0].options = Options(tol=1e-4)
+    step.sampler.blocks[0].minimisers = MinimiserCache.of(Options(tol=1e-4))
 
 
 def checked_by_itself(name: str, draws: int, checked: int) -> dict[str, Any]:

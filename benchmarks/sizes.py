@@ -30,6 +30,6 @@ def sweep(name: str) -> list[str]:
         if found.steady < 0.01:
             found = run(case, 200)
         sampler = found.step.sampler
-        solver = sampler.options.candidates(sampler.blocks[0].numbers.posterior.problem)[0]
+        solver = sampler.options.candidates(sampler.blocks[0].numbers.objective.problem)[0]
         cells.append(f"{prod(case.shape):,} `{solver.name}`: {1e3 * found.steady:.2g}")
     return cells

@@ -1,4 +1,4 @@
-"""The versioned record of every rule of our own that decides the posterior, with its constants.
+"""The versioned record of the rules that decide the posterior, with their constants.
 
 The code reads its constants from here, and a store keeps a copy of the rules that its model uses.
 A change to a rule or to one of its constants must raise the rule's ``version`` and `VERSION`, so
@@ -39,8 +39,17 @@ class EvidenceRule(Rule):
     name = "evidence"
     last_step: float = 0.03
     """The iteration ends when its step is below this share of each precision's own spread."""
+    refit_slack: float = 10.0
+    """A fit that is repeated for each draw, beside another sampler, ends this much earlier."""
     probes: int = 15
     """The perturbed solves that estimate leverages. With the fit itself they fill the lanes."""
+    small_size: int = 400
+    """A problem of up to this many unknowns has few rows to average over, so it gets more."""
+    probes_if_small: int = 60
+    probes_without_set: int = 32
+    """The probes of the leverages without the set, which fill the lanes twice."""
+    dense_work: float = 2e9
+    """Leverages are exact if their dense factor takes at most this many operations."""
     probe_size: float = 0.25
     """The size of a probe in standard deviations, which is small so that it keeps near the face."""
 
@@ -74,6 +83,8 @@ class CountRule(Rule):
     """In Fisher's weights, a mean counts as at least this share of the mean where counts fell."""
     highest_floor: float = 0.5
     """That floor is at most the mean of an empty bin under Jeffreys' posterior."""
+    least_mean_share: float = 1e-6
+    """In the working response, a mean counts as at least this share of that floor."""
     face_rounds: int = 8
     """The face is found again at most this often. It usually settles in two or three rounds."""
     face_tolerance: float = 0.05
@@ -83,14 +94,26 @@ class CountRule(Rule):
 
     A bias of this size lowers the coverage of a 95% interval by one point.
     """
-    total_tolerance: float = 0.1
-    """The limit of the pull is found to within this many sd of the total count."""
+
+
+@dataclass(frozen=True)
+class StudentRule(Rule):
+    """The Gibbs steps of Student-t noise, which are exact but for the tables of an unknown ν."""
+
+    name = "student"
+    least_weight: float = 1e-30
+    """A latent weight that underflowed to 0 would make its row's noise infinite."""
+    score_nodes: int = 131
+    """The normal scores at which Gamma quantiles are computed, 0.1 apart."""
+    residual_nodes: int = 841
+    """The logarithms of squared residuals at which the log-density is tabulated, 0.05 apart."""
 
 
 GIBBS = GibbsRule()
 EVIDENCE = EvidenceRule()
 BALANCE = BalanceRule()
 COUNTS = CountRule()
+STUDENT = StudentRule()
 
 
 def record_of(rules: list[Rule]) -> Record:

@@ -1,1 +1,1 @@
-"""The likelihoods that are not Gaussian, one class to a file."""
+"""The likelihoods that are not Gaussian, one to a file, and their links. They know only numbers."""

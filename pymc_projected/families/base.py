@@ -1,85 +1,149 @@
-"""What a likelihood must say of itself. Arrays have one entry for each of a term's data."""
+"""What a likelihood must provide. Arrays have one entry for each of a term's data."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.gibbs.minimise.newton import Quadratic
+from pymc_projected.families.links import Identity, Link
+from pymc_projected.law import Rule
+from pymc_projected.operators.algebra import Matrix
+from pymc_projected.solvers.base import Quadratic
 
 LOG_SHAPES = np.linspace(-7, 10, 171)
-"""Where a likelihood is evaluated as a function of its shape."""
+"""The logarithms of the shapes at which a likelihood is evaluated, if its shape is unknown."""
+
+Variates = tuple[Array, ...]
+"""The random numbers that a family uses in one draw."""
 
 
-class At(NamedTuple):
-    """A term's residuals ``M x - c``, its weight and its shape."""
+class TermState(NamedTuple):
+    """A term's linear predictor at some x, its weight, and its likelihood's shape."""
 
-    residuals: Array
+    predictor: Array
     weight: float
-    shape: Any
+    shape: Array | float
+
+
+class Statistic(NamedTuple):
+    """A sampler statistic, which is named ``DATA_suffix``, and may have an entry for each datum."""
+
+    suffix: str
+    is_by_datum: bool
+
+
+class Loss(ABC):
+    """Minus the log-likelihood of a term, as a function of its predictor, perturbed or not."""
+
+    least_total: float | None = None
+    """The sum of the predictor below which the pull of a balanced draw must not take it."""
+
+    @abstractmethod
+    def quadratic(
+        self, predictor: Array, last: Quadratic | None, typical: Array, limits: tuple[float, float]
+    ) -> Quadratic:
+        """Return Newton's next model, after the ``last`` one has led to this predictor.
+
+        If the model is not exact, its weights are within ``limits`` times the ``typical`` ones.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticLoss(Loss):
+    """A loss that is its own quadratic model."""
+
+    model: Quadratic
+
+    def quadratic(
+        self, predictor: Array, last: Quadratic | None, typical: Array, limits: tuple[float, float]
+    ) -> Quadratic:
+        return self.model
 
 
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """One term. Its ``shape`` is a parameter beside the mean and the scale, such as ν.
+    """The likelihood of one term. Its ``shape`` is a parameter beside the mean and the scale.
 
-    ``number`` is the place of that shape among the unknown ones. A draw adds the
-    ``pseudo_counts`` to count data.
+    If the shape is unknown, ``shape_index`` is its place among the model's unknown shapes.
     """
 
     data: Array
-    shape: Any = None
-    number: int | None = None
-    pseudo_counts: Array | float = 0.0
+    shape: Array | float = 1.0
+    shape_index: int | None = None
+    link: Link = field(default_factory=Identity)
 
     distribution: ClassVar[str]
-    """Its name in PyMC."""
+    """The name of the distribution in PyMC."""
     parameters: ClassVar[tuple[str, ...]]
-    """Those of PyMC's operation, in order, from "mean", "scale" and "shape"."""
-    statistic: ClassVar[tuple[str, bool]]
-    """The name of what `report` gives, and whether it has an entry for each datum."""
-    of_counts: ClassVar[bool] = False
-    """If so, its residual is its mean, which cannot be negative, and it needs a fit: for its
-    leverages, and for the evidence rule."""
-
-    def typical(self, at: At | None) -> Array:
-        """The curvatures that solvers should expect, at a fit or before there is one."""
-        return np.ones(len(self.data))
-
-    @abstractmethod
-    def working(self, at: At) -> Quadratic:
-        """The weighted least squares that has the same gradient, for leverages and misfits."""
-
-    @abstractmethod
-    def randomness(self, rng: np.random.Generator) -> Any:
-        """A draw's random numbers, which cannot depend on the chain's state."""
-
-    @abstractmethod
-    def perturb(self, randomness: Any, previous: At) -> tuple[Any, float]:
-        """A draw's latent values, and the misfit that its term's weight is then drawn from."""
-
-    @abstractmethod
-    def model(
-        self,
-        latent: Any,
-        at: At,
-        last: Quadratic | None,
-        typical: Array,
-        limits: tuple[float, float],
-    ) -> Quadratic:
-        """As `Loss.model`, for these rows. With no ``latent`` it is the fit's."""
-
-    def shape_likelihood(self, at: At) -> Array:
-        """The log-likelihood at each of `LOG_SHAPES`, if there is a shape."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def report(self, at: At) -> Any:
-        """A draw's `statistic`."""
+    """The parameters of PyMC's operation in their order, from "mean", "scale" and "shape"."""
+    statistic: ClassVar[Statistic]
+    rule: ClassVar[Rule]
+    """The constants that decide the law of its draws."""
+    is_discrete: ClassVar[bool] = False
+    """Whether the data are counts. Otherwise the family has a location, and its predictor is a
+    residual. Counts need a fit before sampling, for their pseudo-counts and the evidence rule."""
 
     @staticmethod
     @abstractmethod
-    def simulate(rng: np.random.Generator, mean: Array, scale: Array, shape: Any) -> Array:
-        """New data."""
+    def check_data(name: str, data: Array) -> None:
+        """Raise `ModelError` for data that this likelihood cannot take."""
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The range within which the set must keep the predictor."""
+        return -np.inf, np.inf
+
+    def initial_weights(self, matrix: Matrix, offset: Array) -> Array:
+        """Return the IRLS weights that solvers should expect before there is a fit."""
+        return np.ones(len(self.data))
+
+    def typical_weights(self, at: TermState) -> Array:
+        """Return the IRLS weights that solvers should expect near this fit."""
+        return np.ones(len(self.data))
+
+    @abstractmethod
+    def working_model(self, at: TermState) -> Quadratic:
+        """Return the least squares of Fisher scoring, from which leverages and misfits come."""
+
+    @abstractmethod
+    def fit_loss(self, at: TermState) -> Loss:
+        """Return the loss without a perturbation, at this weight and shape."""
+
+    @abstractmethod
+    def variates(self, rng: np.random.Generator) -> Variates:
+        """Draw the random numbers of one draw, which cannot depend on the chain's state."""
+
+    def latent_weights(self, at: TermState, variates: Variates) -> Array | None:
+        """Draw each datum's weight given x, if the family is a scale mixture of Gaussians."""
+        return None
+
+    @abstractmethod
+    def perturbed_loss(
+        self, at: TermState, variates: Variates, latent_weights: Array | None
+    ) -> Loss:
+        """Return the loss of one draw, at this weight and shape."""
+
+    def augmented(self, fit: TermState, leverages: Array) -> Self:
+        """Return the family whose fit decides on which face the leverages are taken next."""
+        return self
+
+    def with_pseudo_counts(self, fit: TermState, leverages: Array, is_balanced: bool) -> Self:
+        """Return the family whose draws add pseudo-counts for these leverages to the data."""
+        return self
+
+    def shape_likelihood(self, at: TermState) -> Array:
+        """Return the log-likelihood at each of `LOG_SHAPES`, if the shape can be learnt."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def report(self, at: TermState) -> Array | float:
+        """Return a draw's `statistic`."""
+
+    @staticmethod
+    @abstractmethod
+    def simulate(
+        rng: np.random.Generator, mean: Array, scale: Array, shape: Array | float
+    ) -> Array:
+        """Draw new data."""

@@ -1,111 +1,152 @@
 """Counts. A draw minimises ``Σ (μ - y log μ)``, with ``y ~ Gamma(count + pseudo-count)``."""
 
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.families.base import At, Family
-from pymc_projected.gibbs.minimise.newton import Quadratic
+from pymc_projected.families.base import Loss, TermState, Variates
+from pymc_projected.families.counts import CountFamily
 from pymc_projected.jit import kernel
 from pymc_projected.law import COUNTS
+from pymc_projected.operators.algebra import Matrix
+from pymc_projected.solvers.base import Quadratic
 
-# So little keeps the mean from being negative, and is lost beside any spread.
-_FEWEST = 1e-30
-# A nearly empty bin is only a wall at 0, and a stiffer one would spoil the conditioning.
-_NEARLY_EMPTY, _WALL = 0.01, 1e6
-# Counts are stray if their curvature is this many times Fisher's weight. Solvers that cap the
-# curvature at a multiple of the typical one are slow beyond that.
-_STRAY = 100
-# The curvature at a smaller mean would overflow.
+# A count this small still keeps the mean from being negative, and is lost beside any spread.
+_LEAST_COUNT = 1e-30
+# A bin below this count only acts as a bound at 0, so its weight is capped for the conditioning.
+_NEARLY_EMPTY = 0.01
+_GREATEST_EMPTY_WEIGHT = 1e6
+# Newton's first model is expanded about at least this share of a typical mean. That is 1 / weight
+# under Fisher's weights, and its root under the observed information of a stray count.
+_FIRST_MEAN_SHARE = 0.1
+# Counts are stray if their observed information is this many times Fisher's. Solvers that cap the
+# weights at a multiple of the typical ones are slow beyond that.
+_STRAY_RATIO = 100
+# Above this mean a count is never stray.
+_STRAY_MEAN = 0.1
+# The observed information at a smaller mean would overflow.
 _LEAST_MEAN = 1e-145
+# Each EM step is multiplicative, so a few find every mean's order of magnitude.
+_EM_STEPS = 10
 
 
-class Poisson(Family):
+class Poisson(CountFamily):
     """With A = I and a flat prior, the draws are exactly Jeffreys' posterior."""
 
-    distribution, parameters, statistic, of_counts = "Poisson", ("mean",), ("surplus", False), True
+    distribution = "Poisson"
+    parameters = ("mean",)
 
-    def typical(self, at: At | None) -> Array:
-        """Fisher's weights, or the observed information for stray counts on a mean near 0."""
-        weights = self._fisher_weights(at)
-        if at is None:
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def initial_weights(self, matrix: Matrix, offset: Array) -> Array:
+        """Return Fisher's weights at the data, raised for counts whose mean must stay near 0."""
+        weights = self._fisher_weights(self.data)
+        if not (self.data[offset < _STRAY_MEAN] > 0).any():
             return weights
-        observed = self.data / np.maximum(at.residuals, _LEAST_MEAN) ** 2
-        return np.where((observed > _STRAY * weights) & (at.residuals > 0), observed, weights)
+        mean = _rough_mean(self.data, matrix, np.maximum(offset, 0))
+        guess = self.typical_weights(TermState(mean, 1.0, 1.0))
+        is_stray = (self.data > 0) & (mean < _STRAY_MEAN) & (guess > _STRAY_RATIO * weights)
+        # Powers of 2 stay the same when another sampler moves the offset a little.
+        return np.where(is_stray, 2 ** np.round(np.log2(guess)), weights)
 
-    def _fisher_weights(self, at: At | None) -> Array:
-        """Fisher's weights, with a floor under the mean: an empty bin does not fix its mean."""
-        mean = self.data if at is None else at.residuals
-        lit = self.data @ mean / self.data.sum() if self.data.any() else 0
-        floor = min(COUNTS.floor_share * lit or np.inf, COUNTS.highest_floor)
-        return 1 / np.maximum(mean, floor if floor > 0 else COUNTS.highest_floor)
+    def typical_weights(self, at: TermState) -> Array:
+        """Return Fisher's weights, or the observed information for stray counts."""
+        weights = self._fisher_weights(at.predictor)
+        observed = self.data / np.maximum(at.predictor, _LEAST_MEAN) ** 2
+        return np.where((observed > _STRAY_RATIO * weights) & (at.predictor > 0), observed, weights)
 
-    def working(self, at: At) -> Quadratic:
-        curvatures = self._fisher_weights(at)
-        slopes = 1 - self.data / np.maximum(at.residuals, 1e-6 / curvatures)
-        return Quadratic(curvatures, at.residuals - slopes / curvatures)
+    def _fisher_weights(self, mean: Array) -> Array:
+        """Return 1 / mean, with a floor under the mean, because an empty bin does not fix it."""
+        usual = self.data @ mean / self.data.sum() if self.data.any() else 0
+        floor = COUNTS.highest_floor
+        if usual > 0:
+            floor = min(COUNTS.floor_share * usual, floor)
+        return 1 / np.maximum(mean, floor)
 
-    @cached_property
-    def _shapes(self) -> Array:
-        return self.data + self.pseudo_counts
+    def working_model(self, at: TermState) -> Quadratic:
+        weights = self._fisher_weights(at.predictor)
+        slopes = 1 - self.data / np.maximum(at.predictor, COUNTS.least_mean_share / weights)
+        return Quadratic(weights, at.predictor - slopes / weights)
 
-    def randomness(self, rng: np.random.Generator) -> Array:
-        return rng.standard_gamma(self._shapes)
+    def fit_loss(self, at: TermState) -> Loss:
+        return _PoissonLoss(self.data)
 
-    def perturb(self, randomness: Array, previous: At) -> tuple[Array, float]:
-        return randomness, 0.0
+    def variates(self, rng: np.random.Generator) -> Variates:
+        return (rng.standard_gamma(self.data + self.pseudo_counts),)
 
-    def model(
-        self,
-        latent: Any,
-        at: At,
-        last: Quadratic | None,
-        typical: Array,
-        limits: tuple[float, float],
-    ) -> Quadratic:
-        y, last = (
-            self.data if latent is None else latent,
-            last or Quadratic(typical[:0], typical[:0]),
-        )
-        return Quadratic(*_newton(y, at.residuals, *last, typical, *limits))
-
-    def report(self, at: At) -> float:
-        """How far the total of the means is above that of the counts, in the latter's sd."""
-        return (at.residuals.sum() - self.data.sum()) / np.sqrt(self.data.sum() + 1)
+    def perturbed_loss(
+        self, at: TermState, variates: Variates, latent_weights: Array | None
+    ) -> Loss:
+        # An empty bin asks for a lower mean however low that is, so the pull needs a limit.
+        return _PoissonLoss(variates[0], variates[0].sum() - self.restored)
 
     @staticmethod
-    def simulate(rng: np.random.Generator, mean: Array, scale: Array, shape: Any) -> Array:
-        return rng.poisson(np.maximum(mean, 0))
+    def simulate(
+        rng: np.random.Generator, mean: Array, scale: Array, shape: Array | float
+    ) -> Array:
+        return rng.poisson(np.maximum(mean, 0)).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class _PoissonLoss(Loss):
+    """``Σ (μ - counts * log μ)``, where the predictor is the mean μ."""
+
+    counts: Array
+    least_total: float | None = None
+
+    def quadratic(
+        self, predictor: Array, last: Quadratic | None, typical: Array, limits: tuple[float, float]
+    ) -> Quadratic:
+        last = last or Quadratic(typical[:0], typical[:0])
+        model = _newton_model(self.counts, predictor, last.weights, last.response, typical, *limits)
+        return Quadratic(*model)
 
 
 @kernel
-def _newton(
-    y: Array,
+def _newton_model(
+    counts: Array,
     mean: Array,
-    bends: Array,
-    aims: Array,
+    last_weights: Array,
+    last_response: Array,
     typical: Array,
     low: float,
     high: float,
 ) -> tuple[Array, Array]:
-    """Newton's model, about a positive mean that is near both the last mean and the last slope.
+    """Expand the loss about a positive mean that is near both the last mean and the last slope.
 
-    At the optimum ``mean * z == y``, where ``1 - z`` is the slope. Moving the last pair onto that
-    curve, as in the smoothing method of Chen, Harker, Kanzow and Smale, needs no line search: a
-    mean that the last model sent to 0 comes back as a steep slope.
+    At the optimum ``mean * z == count``, where ``1 - z`` is the slope. Moving the last pair onto
+    that curve, as in the smoothing method of Chen, Harker, Kanzow and Smale, needs no line search:
+    a mean that the last model sent to 0 comes back as a steep slope.
     """
-    curvatures, targets = np.empty(len(y)), np.empty(len(y))
-    for i in range(len(y)):
-        count, unit = max(y[i], _FEWEST), 1 / typical[i]
-        if len(bends):
-            gap = mean[i] - unit * (1 - bends[i] * (mean[i] - aims[i]))
+    weights = np.empty(len(counts))
+    response = np.empty(len(counts))
+    for i in range(len(counts)):
+        count = max(counts[i], _LEAST_COUNT)
+        unit = 1 / typical[i]
+        if len(last_weights):
+            gap = mean[i] - unit * (1 - last_weights[i] * (mean[i] - last_response[i]))
             half = (np.sqrt(gap * gap + 4 * count * unit) + abs(gap)) / 2
-            about = half if gap > 0 else count * unit / half
+            centre = half if gap > 0 else count * unit / half
         else:
-            about = max(mean[i], 0.1 * max(unit, np.sqrt(unit)))
-        ratio, most = count / about, high if count > _NEARLY_EMPTY else min(high, _WALL)
-        curvatures[i] = min(max(ratio / about, low * typical[i]), most * typical[i])
-        targets[i] = about - (1 - ratio) / curvatures[i]
-    return curvatures, targets
+            centre = max(mean[i], _FIRST_MEAN_SHARE * max(unit, np.sqrt(unit)))
+        ratio = count / centre
+        most = high if count > _NEARLY_EMPTY else min(high, _GREATEST_EMPTY_WEIGHT)
+        weights[i] = min(max(ratio / centre, low * typical[i]), most * typical[i])
+        response[i] = centre - (1 - ratio) / weights[i]
+    return weights, response
+
+
+def _rough_mean(counts: Array, matrix: Matrix, offset: Array) -> Array:
+    """Return the mean after a few steps of Richardson and Lucy's EM, which takes x to be >= 0."""
+    least_divisor = np.finfo(float).tiny ** 0.5
+    column_sums = matrix.T @ np.ones(len(counts))
+    column_sums = np.where(column_sums > least_divisor, column_sums, np.inf)
+    x = counts.sum() / len(column_sums) / column_sums
+    for _ in range(_EM_STEPS):
+        mean = matrix @ x + offset
+        ratios = counts / np.where(mean > least_divisor, mean, np.inf)
+        x = x * np.maximum(matrix.T @ ratios, 0) / column_sums
+    return matrix @ x + offset

@@ -1,87 +1,128 @@
-"""Student-t noise, which is Gaussian given one Gamma weight for each datum."""
+"""Student-t noise, which is Gaussian given one Gamma weight for each datum (Geweke, 1993)."""
 
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr
 
 from pymc_projected.checks import Array
-from pymc_projected.families.base import LOG_SHAPES, At, Family
-from pymc_projected.gibbs.minimise.newton import Quadratic
+from pymc_projected.errors import ModelError
+from pymc_projected.families.base import (
+    LOG_SHAPES,
+    Family,
+    Loss,
+    QuadraticLoss,
+    Statistic,
+    TermState,
+    Variates,
+)
 from pymc_projected.jit import kernel
+from pymc_projected.law import STUDENT
+from pymc_projected.solvers.base import Quadratic
 
-_SCORES = np.linspace(-6.5, 6.5, 131)
-_LOG_SQUARES = np.linspace(-12, 30, 841)
-_LIGHTEST = 1e-30
+# The normal scores at which Gamma quantiles are computed. One draw in 1e10 lies beyond them.
+_SCORES = np.linspace(-6.5, 6.5, STUDENT.score_nodes)
+# The logarithms of the squared residuals at which the log-density is tabulated.
+_LOG_SQUARES = np.linspace(-12, 30, STUDENT.residual_nodes)
+# Beyond this ratio between the sizes of the data, an outlier's weight is lost to rounding.
+_WIDEST_GAP = 1e10
 
 
 class StudentT(Family):
-    """An unknown ν is drawn with the weights integrated out, which mixes far better."""
+    """The shape is ν. If it is unknown, it is drawn with the latent weights integrated out."""
 
-    distribution, parameters, statistic = "StudentT", ("shape", "mean", "scale"), ("weight", True)
+    distribution = "StudentT"
+    parameters = ("shape", "mean", "scale")
+    statistic = Statistic("weight", is_by_datum=True)
+    rule = STUDENT
 
-    def report(self, at: At) -> Array:
-        """Each datum's mean weight, given the draw."""
-        return (at.shape + 1) / (at.shape + at.weight * at.residuals**2)
+    @staticmethod
+    def check_data(name: str, data: Array) -> None:
+        sizes = np.sort(abs(data[data != 0]))
+        sizes = sizes[len(sizes) // 2 :]
+        if (sizes[1:] > _WIDEST_GAP * sizes[:-1]).any():
+            raise ModelError(
+                f"The data of {name!r} hold a value of size {sizes[-1]:g}, beside typical ones of "
+                f"{sizes[0]:.2g}. If it is a fill value, make it NaN; otherwise leave that row out."
+            )
 
-    def working(self, at: At) -> Quadratic:
+    def report(self, at: TermState) -> Array:
+        """Return each datum's mean weight, given the draw."""
+        return (at.shape + 1) / (at.shape + at.weight * at.predictor**2)
+
+    def working_model(self, at: TermState) -> Quadratic:
         return Quadratic(self.report(at), np.zeros(len(self.data)))
 
-    def randomness(self, rng: np.random.Generator) -> tuple[Array, Array]:
+    def fit_loss(self, at: TermState) -> Loss:
+        return _FitLoss(self, at)
+
+    def variates(self, rng: np.random.Generator) -> Variates:
+        """Return each datum's noise, and the Gamma variate of its weight or a normal score."""
         noise = rng.standard_normal(len(self.data))
-        if self.number is None:
+        if self.shape_index is None:
             return noise, rng.standard_gamma((self.shape + 1) / 2, len(noise))
         return noise, rng.standard_normal(len(noise))
 
-    def perturb(self, randomness: Any, previous: At) -> tuple[Any, float]:
-        (noise, gammas), squares = randomness, previous.residuals**2
-        if self.number is not None:
-            gammas = _gammas((previous.shape + 1) / 2, gammas)
-        weights = 2 * gammas / (previous.shape + previous.weight * squares)
-        return (noise, np.maximum(weights, _LIGHTEST)), weights @ squares
+    def latent_weights(self, at: TermState, variates: Variates) -> Array:
+        gammas = variates[1]
+        if self.shape_index is not None:
+            gammas = _gammas(float(at.shape + 1) / 2, gammas)
+        return np.maximum(
+            2 * gammas / (at.shape + at.weight * at.predictor**2), STUDENT.least_weight
+        )
 
-    def model(
-        self,
-        latent: Any,
-        at: At,
-        last: Quadratic | None,
-        typical: Array,
-        limits: tuple[float, float],
-    ) -> Quadratic:
-        if latent is None:
-            return self.working(at)
-        noise, weights = latent
-        return Quadratic(weights, noise / np.sqrt(at.weight * weights))
+    def perturbed_loss(
+        self, at: TermState, variates: Variates, latent_weights: Array | None
+    ) -> Loss:
+        assert latent_weights is not None
+        response = variates[0] / np.sqrt(at.weight * latent_weights)
+        return QuadraticLoss(Quadratic(latent_weights, response))
 
-    def shape_likelihood(self, at: At) -> Array:
+    def shape_likelihood(self, at: TermState) -> Array:
         constants, tails = _tables()
-        places = np.log(at.weight * at.residuals**2 + np.exp(_LOG_SQUARES[0]))
+        places = np.log(at.weight * at.predictor**2 + np.exp(_LOG_SQUARES[0]))
         return len(places) * constants - tails @ _binned(places, _LOG_SQUARES)
 
     @staticmethod
-    def simulate(rng: np.random.Generator, mean: Array, scale: Array, shape: Any) -> Array:
+    def simulate(
+        rng: np.random.Generator, mean: Array, scale: Array, shape: Array | float
+    ) -> Array:
         return mean + scale * rng.standard_t(shape, len(mean))
+
+
+@dataclass(frozen=True, eq=False)
+class _FitLoss(Loss):
+    """Minus the log-likelihood, whose successive models are the steps of the EM algorithm."""
+
+    family: StudentT
+    at: TermState
+
+    def quadratic(
+        self, predictor: Array, last: Quadratic | None, typical: Array, limits: tuple[float, float]
+    ) -> Quadratic:
+        return self.family.working_model(self.at._replace(predictor=predictor))
 
 
 @cache
 def _tables() -> tuple[Array, Array]:
-    """The log-density is a constant less a tail, for each shape and each squared residual."""
+    """Tabulate the log-density as a constant for each shape, less a tail for each residual."""
     nu = np.exp(LOG_SHAPES)
     constants = gammaln((nu + 1) / 2) - gammaln(nu / 2) - LOG_SHAPES / 2
     return constants, (nu[:, None] + 1) / 2 * np.log1p(np.exp(_LOG_SQUARES) / nu[:, None])
 
 
 def _gammas(shape: float, scores: Array) -> Array:
-    """Gamma variates from normal ones. Their cube root is nearly linear in those."""
-    middle, tails = len(_SCORES) // 2, ndtr(-abs(_SCORES))
+    """Turn normal variates into Gamma ones, whose cube root is nearly linear in them."""
+    middle = len(_SCORES) // 2
+    tails = ndtr(-abs(_SCORES))
     nodes = np.append(gammaincinv(shape, tails[:middle]), gammainccinv(shape, tails[middle:]))
     return _cubes(np.cbrt(nodes), _SCORES, scores)
 
 
 @kernel(inline="always")
 def _locate(grid: Array, value: float) -> tuple[int, float]:
-    """The interval of an even grid, and the share of the way along it. The ends extend."""
+    """Return the interval of an even grid and the share of the way along it, even past its ends."""
     place = (value - grid[0]) * (1 / (grid[1] - grid[0]))
     index = int(min(place, len(grid) - 2)) if place > 0 else 0
     return index, place - index

@@ -14,10 +14,12 @@ from pymc_projected.frontend.graphs.graph import Graph, Values, names
 from pymc_projected.frontend.reading.checks import check_block
 from pymc_projected.frontend.reading.numbers import BlockNumbers, values_of
 from pymc_projected.frontend.reading.roles import read_model
-from pymc_projected.frontend.step.point_map import Coding
+from pymc_projected.frontend.step.point_map import PointMap
 from pymc_projected.frontend.step.progress import SetUp
-from pymc_projected.gibbs.start import pilot as start
-from pymc_projected.gibbs.start.evidence import Fitter, minimise
+from pymc_projected.gibbs.minimise.choose import make_minimiser
+from pymc_projected.gibbs.start.evidence import fixed_point, map_estimate
+from pymc_projected.gibbs.start.pilot import guess_parameters
+from pymc_projected.gibbs.terms import Role
 from pymc_projected.solvers.choose import Options
 
 _OPTIONS = Options(tol=1e-3)
@@ -75,7 +77,7 @@ def find_mode(
     with SetUp(model).watched():
         for block in blocks:
             numbers = BlockNumbers(model, block, values)
-            for name, value in _fit_block(numbers, Coding(model, numbers)).items():
+            for name, value in _fit_block(numbers, PointMap(model, numbers)).items():
                 everything[model[name]] = value
     return _describe(model, everything)
 
@@ -102,21 +104,24 @@ def _read_point(
     return given
 
 
-def _fit_block(numbers: BlockNumbers, coding: Coding) -> dict[str, Array]:
+def _fit_block(numbers: BlockNumbers, point_map: PointMap) -> dict[str, Array]:
     numbers.read()
     check_block(numbers, _OPTIONS, alone=True, sampled=False)
-    posterior, fitter = numbers.posterior, Fitter(_OPTIONS)
-    for weight in posterior.weights[len(posterior.problem.matrices) :]:
-        if weight.precision is not None:
+    objective = numbers.objective
+    for term in objective.terms:
+        if term.role is Role.PENALTY and term.precision is not None:
             raise ModelError(
-                f"find_mode cannot choose {numbers.block.variable_of(weight.precision).name!r}, "
+                f"find_mode cannot choose {numbers.block.variable_of(term.precision).name!r}, "
                 "because the evidence rule does not hold for a penalty. Give a value in `point`."
             )
-    precisions, x = start.guess_precisions(posterior), posterior.origin
-    if precisions:
-        fit = fitter.settle(posterior, precisions, x)
-        precisions, x = fit.precisions, fit.state.x
-    found = minimise(posterior, fitter.solver(posterior.problem), precisions, x)[0]
+    minimiser = make_minimiser(objective.problem, _OPTIONS)
+    parameters = guess_parameters(objective)
+    x = objective.feasible_point
+    if len(parameters.flat):
+        fit = fixed_point(objective, minimiser, parameters, x)
+        parameters = fit.parameters
+        x = fit.state.x
+    found = map_estimate(objective, minimiser, parameters, x)[0]
     if not _OPTIONS.met_by(found.error):
         warnings.warn(
             f"The fit of {names(u.rv for u in numbers.block.unknowns)} did not converge; its error "
@@ -124,10 +129,10 @@ def _fit_block(numbers: BlockNumbers, coding: Coding) -> dict[str, Array]:
             ConvergenceWarning,
             stacklevel=3,
         )
-    result = coding.natural_values(found.state.x, np.array(precisions))
-    for term in numbers.terms:
-        if (missing := term.likelihood.missing) is not None:
-            result[missing.name] = term.impute(numbers.values, found.state.x, np.ones(1), None)
+    result = point_map.natural_values(found.state.x, parameters.flat)
+    for source in numbers.terms:
+        if (missing := source.likelihood.missing) is not None:
+            result[missing.name] = source.impute(numbers.values, found.state.x, np.ones(1), None)
     return result
 
 

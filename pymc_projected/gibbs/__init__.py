@@ -1,1 +1,1 @@
-"""The Gibbs sampler, on arrays."""
+"""The Gibbs sampler, on arrays. `sweep` has the algorithm."""

@@ -1,24 +1,29 @@
-"""The Polyhedral Cone Hierarchical Gibbs sampler: the precisions given x, then x given them."""
+"""A Markov chain, which runs one sweep after another and can be saved between them."""
 
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.gibbs.objective import Posterior
-from pymc_projected.gibbs.randomness import Key, normals, uniforms
-from pymc_projected.gibbs.updates import Conditionals
-from pymc_projected.solvers.base import Solver, State
-from pymc_projected.solvers.choose import Options
+from pymc_projected.gibbs.compiled import run_compiled
+from pymc_projected.gibbs.minimise.base import Minimiser
+from pymc_projected.gibbs.minimise.choose import MinimiserCache
+from pymc_projected.gibbs.objective import Objective
+from pymc_projected.gibbs.randomness import Key, RandomNumbers
+from pymc_projected.gibbs.state import Parameters
+from pymc_projected.gibbs.sweep import Sweep
+from pymc_projected.gibbs.updates import initial_parameters
+from pymc_projected.solvers.base import State
 
 Number = TypeVar("Number", float, Array)
 
 
 class Draw(NamedTuple, Generic[Number]):
-    """The result of one iteration, or of several with an array of them in each field."""
+    """The result of one sweep, or of several with a row for each in every field."""
 
     x: Array
-    precisions: Array
+    parameters: Array
+    """As in `Parameters.flat`."""
     weights: Array
     face_dim: Number
     iterations: Number
@@ -26,99 +31,97 @@ class Draw(NamedTuple, Generic[Number]):
     pull: Number
 
 
-class Bookmark(NamedTuple):
-    """All that a chain's next draw depends on, apart from the posterior."""
+class ChainState(NamedTuple):
+    """All that a chain's next draw depends on, apart from the objective."""
 
     key: Key
     x: Array
-    draws: int
-    precisions: Array | None = None
+    draws: int = 0
+    parameters: Array | None = None
 
 
 class Chain:
-    """One chain, whose next draw has the number ``index``."""
+    """One chain. Each draw takes the objective, since other samplers may have changed it."""
 
     state: State
+    parameters: Parameters
 
-    def __init__(
-        self,
-        options: Options,
-        key: Key,
-        x: Array,
-        index: int = 0,
-        precisions: Array | None = None,
-        solver: Solver | None = None,
-    ) -> None:
-        self.options, self.key, self.index, self.solver = options, key, index, solver
-        self.precisions = precisions
-        self._schedule: Conditionals | None = None
-        self.move_to(x)
+    def __init__(self, minimisers: MinimiserCache, start: ChainState) -> None:
+        self.key = start.key
+        self.draws = start.draws
+        self.numbers = RandomNumbers(start.key)
+        self.flat_parameters = start.parameters
+        self._minimisers = minimisers
+        self.move_to(start.x)
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """Solvers do not all pickle, and a copy builds its own."""
-        return Chain, (self.options, *self.bookmark)
+    def __reduce__(self) -> tuple[type, tuple[MinimiserCache, ChainState]]:
+        return Chain, (self._minimisers, self.saved)
 
     @property
-    def bookmark(self) -> Bookmark:
-        """The arguments that resume the chain from here."""
-        return Bookmark(self.key, self.x, self.index, self.precisions)
+    def saved(self) -> ChainState:
+        """The state from which another chain would go on as this one does."""
+        return ChainState(self.key, self.x, self.draws, self.flat_parameters)
 
     def move_to(self, x: Array) -> None:
         """Continue from another point."""
-        self.x, self._schedule = x, None
-        if self.solver is not None:
-            self.solver.forget()
+        self.x = x
+        self._sweep: Sweep | None = None
+        self._minimisers.forget()
 
-    def advance(self, posterior: Posterior) -> Draw[float]:
-        """Make the next draw. Other samplers may have changed the posterior since the last."""
-        solver, schedule = self._adopt(posterior)
-        found = solver.draw(schedule, self.index, self.state)
-        self.state, self.x, self.index = found.state, found.state.x, self.index + 1
-        precisions = posterior.precisions_of(found.weights)
-        if self.state.drawn is not None:
-            precisions = np.append(precisions, self.state.drawn.shapes)
-        self.precisions = precisions
-        dimension = posterior.face_dim(self.state)
+    def advance(self, objective: Objective) -> Draw[float]:
+        """Make the next draw."""
+        sweep, minimiser = self._adopt(objective)
+        perturbed, minimum = sweep.run(self.draws, self.state, self.parameters, minimiser)
+        flat = self._record(minimum.state, perturbed.parameters, 1)
+        face_dim = objective.face_dim(minimum.state)
         return Draw(
-            self.x, precisions, found.weights, dimension, found.iterations, found.error, found.pull
+            self.x,
+            flat,
+            perturbed.weights,
+            face_dim,
+            minimum.iterations,
+            minimum.error,
+            minimum.pull,
         )
 
-    def advance_by(self, posterior: Posterior, most: int) -> Draw[Array]:
-        """Make the next draws: up to ``most`` if the solver can make them together, or else one."""
-        solver, schedule = self._adopt(posterior)
-        stretch = solver.takes_stretches and schedule.stretch(self.index, most, self.state)
-        found = solver.draw_stretch(stretch, posterior.targets, self.state) if stretch else None
-        if not found or not len(found.x):
-            return Draw._make(np.array([field]) for field in self.advance(posterior))
-        self.state = State(found.x[-1].copy(), found.active[-1], found.misfits[-1])
-        self.x, self.index = self.state.x, self.index + len(found.x)
+    def advance_by(self, objective: Objective, most: int) -> Draw[Array]:
+        """Make up to ``most`` draws in one compiled call if that is possible, or else one draw."""
+        sweep, minimiser = self._adopt(objective)
+        found = run_compiled(sweep, minimiser.solver, self.draws, most, self.state)
+        if found is None:
+            return Draw._make(np.array([field]) for field in self.advance(objective))
+        parameters = Parameters(found.precisions[-1].tolist())
+        self._record(found.state(-1), parameters, len(found.x))
+        # Few of the faces differ, so each is counted once.
         faces = found.active.view(f"V{found.active.shape[1]}").ravel()
         _, firsts, which = np.unique(faces, return_index=True, return_inverse=True)
-        dims = [
-            posterior.face_dim(State(found.x[i], found.active[i], found.misfits[i])) for i in firsts
-        ]
-        precisions = posterior.precisions_of(found.weights)
-        self.precisions = precisions[-1]
-        statistics = np.array(dims)[which], found.iterations, found.error, 0 * found.error
-        return Draw(found.x, precisions, found.weights, *statistics)
+        face_dims = np.array([objective.face_dim(found.state(first)) for first in firsts])[which]
+        pulls = np.zeros(len(found.x))
+        return Draw(
+            found.x, found.precisions, found.weights, face_dims, found.pivots, found.errors, pulls
+        )
 
-    def _adopt(self, posterior: Posterior) -> tuple[Solver, Conditionals]:
-        problem, last = posterior.problem, self._schedule
-        if self.solver is None or self.solver.problem is not problem:
-            self.solver = self.options.build(problem)
-        if last is not None and last.posterior is posterior:
-            return self.solver, last
-        if last is None or last.posterior.widths != posterior.widths:
-            rows, precisions = posterior.widths
-            self._streams = normals(self.key, rows), uniforms(self.key, precisions)
-        if (
-            last is None
-            or last.posterior.problem is not problem
-            or last.targets is not posterior.targets
-        ):
-            self.state = self.solver.describe(self.x, posterior.targets)
-        known = self.precisions is not None and len(self.precisions) == posterior.widths[1]
-        if posterior.families and known:
-            self.state = self.state._replace(drawn=posterior.drawn_at(self.precisions))
-        self._schedule = Conditionals(posterior, *self._streams)
-        return self.solver, self._schedule
+    def _record(self, state: State, parameters: Parameters, count: int) -> Array:
+        self.state = state
+        self.x = state.x
+        self.parameters = parameters
+        self.flat_parameters = parameters.flat
+        self.draws += count
+        return self.flat_parameters
+
+    def _adopt(self, objective: Objective) -> tuple[Sweep, Minimiser]:
+        """Return the sweep and the minimiser of an objective, and describe x in its terms."""
+        minimiser = self._minimisers.get(objective.problem)
+        last = self._sweep.objective if self._sweep else None
+        if self._sweep and last and last.version == objective.version:
+            return self._sweep, minimiser
+        same_problem = last is not None and last.problem.version == objective.problem.version
+        if not (last and same_problem and np.array_equal(last.targets, objective.targets)):
+            self.state = minimiser.solver.describe(self.x, objective.targets)
+        if self.flat_parameters is None:
+            self.parameters = initial_parameters(objective, self.state)
+        else:
+            self.parameters = Parameters.from_flat(self.flat_parameters, len(objective.hyperpriors))
+        self.numbers.adopt(objective)
+        self._sweep = Sweep(objective, self.numbers)
+        return self._sweep, minimiser

@@ -1,114 +1,85 @@
-"""A linear Gaussian model, in numbers."""
+"""A model in numbers: its terms, its set, and the priors of its unknown parameters."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_projected import law
-from pymc_projected.checks import Array, Indices, Mask
-from pymc_projected.families.base import Family
+from pymc_projected.checks import Array, Mask
+from pymc_projected.constraints.region import Region
+from pymc_projected.families.base import Family, TermState
+from pymc_projected.gibbs.hyperpriors import Hyperprior, SufficientStatistics
 from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.minimise.newton import Drawn
 from pymc_projected.gibbs.prior import Prior
 from pymc_projected.gibbs.shape_priors import ShapePrior
+from pymc_projected.gibbs.state import Parameters
+from pymc_projected.gibbs.terms import Role, Term
 from pymc_projected.operators.algebra import spans
-from pymc_projected.solvers.base import Problem, State
-
-
-class Hyperprior(Protocol):
-    """The prior of an unknown precision g."""
-
-    @property
-    def typical(self) -> float:
-        """A value of g to use when the data suggest none."""
-
-    def quantile(self, shape: float, rate: float, level: float) -> float:
-        """The quantile of this prior times ``g ** shape * exp(-rate * g)``."""
-
-
-class Weight(NamedTuple):
-    """A term's weight: ``factor``, times the unknown ``precision`` if there is one.
-
-    ``prior`` numbers the variable whose prior the term is, and is None for a likelihood,
-    which has ``observations``. A prior's rank depends on the face of x, or of those ``members``
-    of the variable, unless ``rank`` gives it. ``learnt`` marks a factor that other samplers change.
-    """
-
-    factor: float
-    precision: int | None = None
-    prior: int | None = None
-    learnt: bool = False
-    observations: int = 0
-    rank: int | None = None
-    members: Indices | None = None
-
-
-class Evidence(NamedTuple):
-    """The shape and the rate that the terms give each precision."""
-
-    shapes: list[float]
-    rates: list[float]
+from pymc_projected.solvers.base import Problem, State, new_version
 
 
 class Place(NamedTuple):
-    """Where a variable lies in x, and in the joint active mask."""
+    """Where a variable lies in x, and in the mask of active constraints."""
 
     x: slice
     active: slice | Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
-    """x is the ``priors``' variables, end to end. The penalties' weights follow the terms'."""
+class Objective:
+    """Minus the log posterior of x without its set, as a sum of terms.
 
+    x is the variables of the ``priors``, end to end. The terms with a family come first, and the
+    penalties last. ``problem`` holds their matrices and the region, in the form that solvers take.
+    An objective never changes, so whatever is computed from one holds for its ``version``.
+    """
+
+    terms: tuple[Term, ...]
     problem: Problem
-    targets: Array
-    weights: tuple[Weight, ...]
-    hyperpriors: tuple[Hyperprior, ...]
     priors: tuple[Prior, ...]
+    hyperpriors: tuple[Hyperprior, ...] = ()
+    shape_priors: tuple[ShapePrior, ...] = ()
+    """The priors of the likelihoods' unknown shapes, such as the ν of Student-t noise."""
     balance: Balance | None = None
-    evidence: Evidence | None = None
-    """What the precisions are drawn from, if not from the last x."""
-    families: tuple[Family, ...] = ()
-    """Those of the problem's curved terms."""
-    shapes: tuple[ShapePrior, ...] = ()
-    """Their unknown shapes, which follow the precisions in any list of those."""
+    evidence: SufficientStatistics | None = None
+    """The statistics of the precisions at a fit, for a model that `needs_fit`."""
+    version: int = field(default_factory=new_version, init=False)
 
-    @property
-    def widths(self) -> tuple[int, int]:
-        """How many normal and uniform numbers a draw takes."""
-        return len(self.targets), len(self.hyperpriors) + len(self.shapes)
+    @cached_property
+    def targets(self) -> Array:
+        """The solvers' targets, which are minus the stacked offsets of the predictors."""
+        squared = self.terms[: len(self.problem.matrices)]
+        return 0.0 - np.concatenate([term.predictor.offset for term in squared])
+
+    @cached_property
+    def families(self) -> list[tuple[Family, slice]]:
+        """The family of each term that has one, with the place of the term's rows."""
+        pairs = zip(self.terms, self.problem.terms, strict=False)
+        return [(term.family, rows) for term, (_, rows) in pairs if term.family is not None]
 
     @cached_property
     def needs_fit(self) -> bool:
-        """Whether its precisions follow the evidence rule."""
-        return self.balance is not None or any(family.of_counts for family in self.families)
+        """Whether the precisions follow the evidence rule, which needs a fit before sampling."""
+        return self.balance is not None or self.has_counts
 
     @cached_property
-    def robust(self) -> list[int]:
-        """The precisions of heavy-tailed noise. The evidence rule would take each datum's weight
-        as known, and halve their spread, so they are always drawn given x."""
-        terms = zip(self.families, self.weights, strict=False)
-        heavy = {w.precision for family, w in terms if not family.of_counts}
-        heavy -= {w.precision for w in self.weights if w.prior is not None}
-        return [number for number in heavy if number is not None]
+    def has_counts(self) -> bool:
+        """Whether any likelihood is discrete, and so takes pseudo-counts."""
+        return any(family.is_discrete for family, _ in self.families)
 
     @property
     def rules(self) -> list[law.Rule]:
-        """The rules that decide the law of this posterior's draws."""
+        """The rules that decide the law of the draws."""
         applies = {
             law.GIBBS: True,
             law.EVIDENCE: self.needs_fit,
             law.BALANCE: self.balance is not None,
-            law.COUNTS: any(family.of_counts for family in self.families),
         }
+        applies |= {family.rule: True for family, _ in self.families}
         return [rule for rule, is_used in applies.items() if is_used]
-
-    def drawn_at(self, precisions: Any) -> Drawn:
-        """The weights and the shapes."""
-        return Drawn(self.weights_at(precisions), np.array(precisions[len(self.hyperpriors) :]))
 
     @cached_property
     def places(self) -> list[Place]:
@@ -116,60 +87,95 @@ class Posterior:
         regions = [prior.region for prior in self.priors]
         if len(regions) == 1:
             return [Place(slice(None), slice(None))]
+        # The mask has every variable's bounds, then their rows, and then their penalties' rows.
         sizes = np.array(
             [[r.size, len(r.h), sum(D.shape[0] for D in r.penalties)] for r in regions]
         )
         owners = np.repeat(np.tile(np.arange(len(regions)), 3), sizes.T.ravel())
-        return [Place(part, owners == i) for i, part in enumerate(spans(sizes[:, 0]))]
+        return [Place(part, owners == index) for index, part in enumerate(spans(sizes[:, 0]))]
 
     @cached_property
-    def origin(self) -> Array:
-        """A feasible point."""
+    def feasible_point(self) -> Array:
+        """A point of the set."""
         return np.concatenate([prior.point for prior in self.priors])
 
-    def count(self, term: int, active: Mask) -> int:
-        """A likelihood's number of data, or the rank of a prior on this face."""
-        weight = self.weights[term]
-        if weight.prior is None:
-            return weight.observations
-        if weight.rank is not None:
-            return weight.rank
-        active = active[self.places[weight.prior].active]
-        if weight.members is not None:
-            return int(np.count_nonzero(~active[weight.members]))
-        return self.priors[weight.prior].faces.rank(active)
-
-    def weights_at(self, precisions: list[float]) -> Array:
-        """Each term's weight."""
+    def weights(self, precisions: Sequence[float]) -> Array:
+        """Return the weight of each term at these precisions."""
         return np.array(
             [
-                w.factor * (1 if w.precision is None else precisions[w.precision])
-                for w in self.weights
-            ]
+                term.factor if term.precision is None else term.factor * precisions[term.precision]
+                for term in self.terms
+            ],
+            float,
         )
 
-    def held_at(self, weights: Array) -> "Posterior":
-        """The same model with these weights fixed, and no balance."""
-        pairs = zip(self.weights, weights, strict=True)
-        fixed = tuple(w._replace(factor=value, precision=None, learnt=False) for w, value in pairs)
-        return replace(self, weights=fixed, hyperpriors=(), balance=None, evidence=None)
-
-    def precisions_of(self, weights: Array) -> Array:
-        """The inverse of `weights_at`, along the last axis."""
-        terms, factors = self._witnesses
-        return weights[..., terms] / factors
-
-    @cached_property
-    def _witnesses(self) -> tuple[Array, Array]:
-        owners = [weight.precision for weight in self.weights]
-        terms = np.array([owners.index(number) for number in range(len(self.hyperpriors))], int)
-        return terms, np.array([weight.factor for weight in self.weights])[terms]
+    def count(self, term: Term, active: Mask) -> int:
+        """Return a likelihood's number of data, or the rank of a prior on this face."""
+        if term.count is not None:
+            return term.count
+        active = active[self.places[term.variable].active]
+        if term.components is not None:
+            return int(np.count_nonzero(~active[term.components]))
+        return self.priors[term.variable].faces.rank(active)
 
     def face_dim(self, state: State) -> int:
-        """The dimension of the face of x, or -1 if it is unknown."""
+        """Return the dimension of the face of x, or -1 if it is unknown."""
         total = 0
         for prior, place in zip(self.priors, self.places, strict=True):
-            if (dimension := prior.faces.dim(state.x[place.x], state.active[place.active])) < 0:
+            dimension = prior.faces.dim(state.x[place.x], state.active[place.active])
+            if dimension < 0:
                 return -1
             total += dimension
         return total
+
+    def family_states(
+        self, state: State, parameters: Parameters
+    ) -> Iterator[tuple[Family, TermState]]:
+        """Yield each family, with the predictor, the weight and the shape of its term."""
+        for term, (family, rows) in zip(self.terms, self.families, strict=False):
+            weight = term.factor
+            if term.precision is not None:
+                weight *= parameters.precisions[term.precision]
+            shape = family.shape
+            if (index := family.shape_index) is not None:
+                shape = self.shape_priors[index].shape(parameters.shapes[index])
+            yield family, TermState(state.residuals[rows], weight, shape)
+
+    def with_families(self, families: Sequence[Family]) -> "Objective":
+        """Return the same objective with these families in place of its own."""
+        pairs = zip(self.terms, families, strict=False)
+        changed = [replace(term, family=family) for term, family in pairs]
+        return replace(self, terms=(*changed, *self.terms[len(changed) :]))
+
+    def with_fixed_weights(self, weights: Array) -> "Objective":
+        """Return the same objective with these weights, no unknown precision and no balance."""
+        terms = tuple(
+            replace(term, factor=weight, precision=None, has_free_scale=False)
+            for term, weight in zip(self.terms, weights, strict=True)
+        )
+        return replace(self, terms=terms, hyperpriors=(), balance=None, evidence=None)
+
+
+def problem_of(
+    terms: Sequence[Term], priors: Sequence[Prior], region: Region, known: Problem | None
+) -> Problem:
+    """Return the solvers' form of the terms, which is ``known`` if that still serves.
+
+    Matrices and regions are never changed in place, so the same objects have the same entries.
+    """
+    matrices = tuple(term.predictor.matrix for term in terms if term.role is not Role.PENALTY)
+    typical = [
+        term.family.initial_weights(term.predictor.matrix, term.predictor.offset)
+        for term in terms
+        if term.family is not None
+    ]
+    typical_weights = np.concatenate([[], *typical])
+    if (
+        known is not None
+        and known.region is region
+        and list(map(id, known.matrices)) == list(map(id, matrices))
+        and np.array_equal(known.typical_weights, typical_weights)
+    ):
+        return known
+    shapes = tuple(prior.shape for prior in priors)
+    return Problem(matrices, region, shapes, len(typical), typical_weights)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,17 +11,17 @@ from pymc_projected.checks import Array, Shape
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.faces import Faces
 from pymc_projected.constraints.region import Region
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import MinimiserCache
 from pymc_projected.gibbs.projection import (
-    Batch,
     feasible_point,
     is_separable,
-    solve_batch,
     warn_missed,
 )
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.operators.rank import null_space
 from pymc_projected.operators.structure import Structure
-from pymc_projected.solvers.base import Problem, Solver
+from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
 
 _FORWARD = Options(tol=1e-3)
@@ -58,10 +57,9 @@ class Prior:
     remake: Callable[[Array], Region] | None = None
     """The set at other values of its bounds and totals, if those are data."""
     _remade: dict[bytes, "Prior"] = field(default_factory=dict, init=False, repr=False)
-    _solvers: list[Solver] = field(default_factory=list, init=False, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_solvers": []}
+    _minimisers: MinimiserCache = field(
+        default_factory=lambda: MinimiserCache.of(_FORWARD), init=False, repr=False
+    )
 
     def at(self, limits: Array | None = None) -> "Prior":
         """The same prior, at these values for `remake`."""
@@ -84,6 +82,10 @@ class Prior:
         mu = np.broadcast_to(mu, self.region.size).astype(float)
         point = feasible_point(self.region, mu) if mu.any() else self.point
         return np.where(point == 0, -0.0, point)
+
+    def is_default_start(self, x: Array, mu: Array) -> bool:
+        """Return whether x is the `default_start`, and not a value that the user has given."""
+        return bool(np.array_equal(x, self.default_start(mu)) and np.signbit(x[x == 0]).all())
 
     @cached_property
     def unrestrained(self) -> sp.csr_array:
@@ -117,7 +119,7 @@ class Prior:
         if not (np.isfinite(tau) & (tau > 0)).all() or (self.region.penalties and not strength > 0):
             raise ValueError(f"`tau` and a penalty's `strength` must be positive, got tau={tau}.")
         mu = np.broadcast_to(mu, self.region.size)
-        problem = Problem((self.structure.L,), self.region, (self.shape or (1,),))
+        problem = self._problem
         if tau.size > 1:
             problem, tau = replace(problem, matrices=(diagonal(np.sqrt(tau)),)), np.ones(1)
         L = problem.matrices[0]
@@ -126,17 +128,16 @@ class Prior:
                 mu + noise / (np.sqrt(tau) * L.diagonal()), self.region.lower, self.region.upper
             )
         weights = np.append(tau, [strength] * len(self.region.penalties))
-        batch, draws = (
-            Batch(L @ mu, weights, len(noise), noise.__getitem__),
-            np.empty((len(noise), len(mu))),
-        )
-        warn_missed(solve_batch(self._solver(problem), batch, self.point, draws), len(noise))
+        batch = Batch(L @ mu, weights, len(noise), noise.__getitem__)
+        draws = np.empty((len(noise), len(mu)))
+        warn_missed(batch.fill(self._minimisers.get(problem), self.point, draws), len(noise))
+        # CVXPY is too slow to compile for each draw, so the solver of a curved set is always kept.
+        if not self.region.curves:
+            self._minimisers.release()
+            problem.cache.clear()
         return draws
 
-    def _solver(self, problem: Problem) -> Solver:
-        if self._solvers and self._solvers[0].problem.matrices[0] is problem.matrices[0]:
-            return self._solvers[0]
-        solver = _FORWARD.build(problem)
-        if solver.stateless or self.region.curves:  # CVXPY is too slow to compile for each draw
-            self._solvers[:] = [solver]
-        return solver
+    @cached_property
+    def _problem(self) -> Problem:
+        assert self.structure is not None
+        return Problem((self.structure.L,), self.region, (self.shape or (1,),))

@@ -1,8 +1,7 @@
 """Project many given points onto a region, in the norm ``‖L x‖``."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,50 +11,15 @@ from pymc_projected.checks import Array
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ConvergenceWarning
-from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.minimise.newton import Loss
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import make_minimiser
 from pymc_projected.operators.algebra import Matrix
-from pymc_projected.solvers.base import Problem, Solver, State
+from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """A `Schedule` of ``count`` independent draws with the same weights."""
-
-    targets: Array
-    fixed: Array
-    count: int
-    source: Callable[[int], Array]
-    balance: Balance | None = None
-    losses: Callable[[int], Loss] | None = None
-
-    def noise(self, index: int) -> Array:
-        if index < self.count:
-            return self.source(index)
-        # Spare lanes get draws of their own, because the error is measured against their spread.
-        return np.random.default_rng(index).standard_normal(len(self.targets))
-
-    def weights(self, index: int, previous: State) -> Array:
-        return self.fixed
-
-    def loss(self, index: int, previous: State) -> Loss:
-        assert self.losses is not None
-        return self.losses(index)
-
-
-def solve_batch(solver: Solver, batch: Batch, start: Array, out: Array) -> int:
-    """Fill the rows of ``out`` with the draws, and return how many missed the tolerance."""
-    solver.forget()
-    state, missed = solver.problem.state(start, batch.targets), 0
-    for index in range(batch.count):
-        state, _, _, error, _ = solver.draw(batch, index, state)
-        out[index], missed = state.x, missed + (not error <= solver.tol)
-    return missed
-
-
 def warn_missed(missed: int, count: int) -> None:
-    """Report the result of `solve_batch`."""
+    """Report the result of `Batch.fill`."""
     if missed:
         warnings.warn(
             f"{missed} of {count} projections did not converge. They are in the set, but may not "
@@ -79,7 +43,7 @@ def project_points(problem: Problem, points: Array, solver: str, start: Array) -
     options = Options(solver, 1e-3 if region.curves else 1e-9)
     if solver == "auto" and is_separable(problem):
         return np.clip(points, region.lower, region.upper), 0
-    method, projected, missed = options.build(problem), points.copy(), 0
+    method, projected, missed = make_minimiser(problem, options), points.copy(), 0
     outside = np.flatnonzero([not _is_its_own_projection(region, point) for point in points])
     lengths = np.array([np.linalg.norm(L @ (points[row] - start)) or 1.0 for row in outside])
     # The error is measured against a batch's spread, so only points of one size may share a batch.
@@ -90,9 +54,8 @@ def project_points(problem: Problem, points: Array, solver: str, start: Array) -
         root = np.sqrt(problem.size) / lengths[decades == decade].max()
         source = partial(_as_noise, root, L, start, points, rows)
         solved = np.empty((len(rows), problem.size))
-        missed += solve_batch(
-            method, Batch(L @ start, np.array([root**2]), len(rows), source), start, solved
-        )
+        batch = Batch(L @ start, np.array([root**2]), len(rows), source)
+        missed += batch.fill(method, start, solved)
         projected[rows] = solved
     return projected, missed
 

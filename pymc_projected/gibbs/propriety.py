@@ -21,7 +21,7 @@ from pymc_projected.gibbs.injectivity import (
     is_injective_product,
     is_well_determined,
 )
-from pymc_projected.gibbs.objective import Posterior
+from pymc_projected.gibbs.objective import Objective
 from pymc_projected.gibbs.prior import Prior
 from pymc_projected.operators.algebra import Matrix, compose, diagonal
 from pymc_projected.operators.rank import balance, null_space
@@ -38,10 +38,10 @@ class Anchor(NamedTuple):
     target: Array
 
 
-def find_anchor(posterior: Posterior) -> Anchor | None:
+def find_anchor(objective: Objective) -> Anchor | None:
     """The set's equalities, if it has any, scaled to be about as stiff as the first term."""
-    region, stiffness = posterior.problem.region, posterior.problem.diagonals[0]
-    equal = _equalities(region, posterior.origin)
+    region, stiffness = objective.problem.region, objective.problem.diagonals[0]
+    equal = _equalities(region, objective.feasible_point)
     if not equal.any():
         return None
     C, felt = region.rows.C[equal], stiffness > 0
@@ -74,30 +74,30 @@ def _equalities(region: Region, point: Array) -> Mask:
     return equal
 
 
-def needs_anchor(posterior: Posterior) -> bool:
+def needs_anchor(objective: Objective) -> bool:
     """Return whether the set may have equalities, and the Hessian is nearly singular without them.
 
     A store's fingerprint includes the anchor, so this must not change for any model.
     """
-    region = posterior.problem.region
+    region = objective.problem.region
     if not len(region.h) and not (region.lower == region.upper).any():
         return False
-    free = sp.block_diag([prior.unrestrained for prior in posterior.priors], format="csr")
+    free = sp.block_diag([prior.unrestrained for prior in objective.priors], format="csr")
     if not free.shape[1]:
         return False
-    images = _images(posterior, free)
+    images = _images(objective, free)
     return images is None or not is_clearly_determined(images)
 
 
-def is_proper(posterior: Posterior) -> bool:
+def is_proper(objective: Objective) -> bool:
     """Return whether the terms and any `Anchor` leave no direction of x undetermined."""
-    free = sp.block_diag([prior.unrestrained for prior in posterior.priors], format="csr")
-    if not posterior.problem.region.penalties:
-        return _determines(posterior, free, is_confined=False)
-    flat = sp.block_diag(list(map(_flat_directions, posterior.priors)), format="csr")
-    if not _determines(posterior, flat, is_confined=False):
+    free = sp.block_diag([prior.unrestrained for prior in objective.priors], format="csr")
+    if not objective.problem.region.penalties:
+        return _determines(objective, free, is_confined=False)
+    flat = sp.block_diag(list(map(_flat_directions, objective.priors)), format="csr")
+    if not _determines(objective, flat, is_confined=False):
         return False
-    return free.shape == flat.shape or _determines(posterior, free, is_confined=True)
+    return free.shape == flat.shape or _determines(objective, free, is_confined=True)
 
 
 def _flat_directions(prior: Prior) -> sp.csr_array:
@@ -108,27 +108,27 @@ def _flat_directions(prior: Prior) -> sp.csr_array:
     return null_space(sp.vstack([*prior.region.penalties, *factors]))
 
 
-def _determines(posterior: Posterior, basis: sp.csr_array, is_confined: bool) -> bool:
+def _determines(objective: Objective, basis: sp.csr_array, is_confined: bool) -> bool:
     """Return whether the terms determine the span of ``basis``, which a penalty may confine."""
     if not basis.shape[1]:
         return True
-    matrices = [posterior.problem.matrices[term] for term in _informative_terms(posterior)]
+    matrices = [objective.problem.matrices[term] for term in _informative_terms(objective)]
     if any(is_injective_product(matrix, is_confined) for matrix in matrices):
         return True
-    if (images := _images(posterior, basis)) is None:
+    if (images := _images(objective, basis)) is None:
         return False
     return has_full_rank(images) if is_confined else is_well_determined(images)
 
 
-def _informative_terms(posterior: Posterior) -> list[int]:
+def _informative_terms(objective: Objective) -> list[int]:
     """Return the terms other than the priors whose null spaces are being tested."""
-    return [t for t, weight in enumerate(posterior.weights) if weight.prior is None or weight.rank]
+    return [index for index, term in enumerate(objective.terms) if not term.is_prior or term.count]
 
 
-def _images(posterior: Posterior, basis: sp.csr_array) -> list[Matrix] | None:
+def _images(objective: Objective, basis: sp.csr_array) -> list[Matrix] | None:
     """Return each term's scaled product with the basis, or None if they plainly lack rank."""
-    problem = posterior.problem
-    terms = _informative_terms(posterior)
+    problem = objective.problem
+    terms = _informative_terms(objective)
     if problem.heights[terms].sum() < basis.shape[1]:
         return None
     # Measure each image against the size it would have if nothing cancelled.

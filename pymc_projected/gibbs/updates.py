@@ -1,133 +1,169 @@
-"""The weights of each draw. Every rule for them lives here.
+"""The rules that draw the parameters given x, which are the first step of a sweep.
 
-An unknown precision g has the conditional ``prior(g) * g ** shape * exp(-rate * g)``, where::
+An unknown precision g, such as the paper's λ or δ, has the conditional
+``prior(g) * g ** shape * exp(-rate * g)``, where::
 
     shape = Σ count / 2,    rate = Σ factor ‖M x - c‖² / 2
 
 The sums run over the terms whose weight is ``factor * g``. A likelihood counts its data, and a
 prior the rank of L on the face of x. A penalty counts that rank and ``‖D x‖₁``, without halving.
-A non-Gaussian term gives its own misfit. Balanced draws and counts take these from a fit
-instead, by the rule in `evidence`.
+
+Every rule inverts a distribution function at a uniform number. So its random numbers do not depend
+on x, and a minimiser that works ahead can apply the rule again when x has moved.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from pymc_projected.checks import Array
-from pymc_projected.gibbs import curved
-from pymc_projected.gibbs.minimise.newton import Drawn, Loss
-from pymc_projected.gibbs.objective import Evidence, Posterior
-from pymc_projected.gibbs.randomness import Stream
-from pymc_projected.law import GIBBS
-from pymc_projected.solvers.base import State, Stretch
-from pymc_projected.solvers.first_order.simd import LANES
+from pymc_projected.gibbs.hyperpriors import SufficientStatistics
+from pymc_projected.gibbs.objective import Objective
+from pymc_projected.gibbs.randomness import Randomness
+from pymc_projected.gibbs.state import Parameters
+from pymc_projected.gibbs.terms import Role
+from pymc_projected.solvers.base import State
 
 
-class Gamma(NamedTuple):
-    """The conjugate `Hyperprior`, by shape and rate."""
+class Update(Protocol):
+    """A rule that draws some of the parameters, given the others and x."""
 
-    alpha: float
-    beta: float
-
-    @property
-    def typical(self) -> float:
-        return self.alpha / self.beta
-
-    def quantile(self, shape: float, rate: float, level: float) -> float:
-        standard = np.maximum(gammaincinv(self.alpha + shape, level), GIBBS.smallest_gamma)
-        return standard / (self.beta + rate)
+    def __call__(self, parameters: Parameters, state: State, randomness: Randomness) -> Parameters:
+        """Return the parameters with new values for those of this rule."""
 
 
-class Tally:
-    """Adds up the terms' counts and misfits, for each precision."""
+def updates_for(objective: Objective) -> list[Update]:
+    """Return the rules of a sweep, in their order."""
+    updates: list[Update] = []
+    if objective.shape_priors:
+        updates.append(ShapeUpdate(objective))
+    if objective.families:
+        updates.append(LatentWeightUpdate(objective))
+    precisions = set(range(len(objective.hyperpriors)))
+    by_evidence = precisions - _scales_of_mixtures(objective) if objective.evidence else set()
+    if precisions - by_evidence:
+        updates.append(PrecisionUpdate(objective, sorted(precisions - by_evidence)))
+    if by_evidence:
+        updates.append(EvidenceUpdate(objective, sorted(by_evidence)))
+    return updates
 
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior, terms = posterior, len(posterior.problem.matrices)
+
+def _scales_of_mixtures(objective: Objective) -> set[int | None]:
+    """Return the precisions of heavy-tailed noise, which are always drawn given x.
+
+    The evidence rule would take the latent weights as known, and halve these precisions' spread.
+    """
+    terms = objective.terms
+    of_noise = {term.precision for term in terms if term.family and not term.family.is_discrete}
+    return of_noise - {term.precision for term in terms if term.is_prior}
+
+
+class PrecisionUpdate:
+    """The paper's steps for λ and δ, which draw each precision from its conditional given x."""
+
+    def __init__(self, objective: Objective, indices: Sequence[int] = ()) -> None:
+        self._objective = objective
+        self._indices = indices
         self._shares = [
-            (term, weight.precision, 0.5 if term < terms else 1.0)
-            for term, weight in enumerate(posterior.weights)
-            if weight.precision is not None
+            (index, term, term.precision, 1.0 if term.role is Role.PENALTY else 0.5)
+            for index, term in enumerate(objective.terms)
+            if term.precision is not None
         ]
-        self.coupling = np.zeros((len(posterior.hyperpriors), len(posterior.weights)))
+        self.rate_matrix = np.zeros((len(objective.hyperpriors), len(objective.terms)))
         """The rates are this matrix times the misfits."""
-        for term, precision, share in self._shares:
-            self.coupling[precision, term] = share * posterior.weights[term].factor
+        for index, term, precision, share in self._shares:
+            self.rate_matrix[precision, index] = share * term.factor
 
-    def __call__(self, state: State) -> Evidence:
-        """The paper's rule, at a draw."""
-        counts = {term: self._posterior.count(term, state.active) for term, *_ in self._shares}
-        return self.of(counts, state.misfits)
+    def __call__(self, parameters: Parameters, state: State, randomness: Randomness) -> Parameters:
+        shapes, rates = self.statistics(state, parameters.latent_weights)
+        precisions = list(parameters.precisions)
+        for i in self._indices:
+            prior = self._objective.hyperpriors[i]
+            precisions[i] = prior.quantile(shapes[i], rates[i], randomness.uniforms[i])
+        return Parameters(precisions, parameters.shapes, parameters.latent_weights)
 
-    def of(self, counts: Mapping[int, float] | Array, misfits: Array) -> Evidence:
-        """For these counts and misfits of the terms."""
-        shapes = [0.0] * len(self.coupling)
-        for term, precision, share in self._shares:
-            shapes[precision] += share * counts[term]
-        return Evidence(shapes, self.coupling.dot(misfits).tolist())
+    def statistics(
+        self, state: State, latent_weights: Sequence[Array | None] = ()
+    ) -> SufficientStatistics:
+        """Return the shape and the rate of each precision at x."""
+        misfits = state.misfits.copy()
+        for index, weights in enumerate(latent_weights):
+            if weights is not None:
+                rows = self._objective.families[index][1]
+                misfits[index] = weights @ state.residuals[rows] ** 2
+        shapes = [0.0] * len(self.rate_matrix)
+        for _, term, precision, share in self._shares:
+            shapes[precision] += share * self._objective.count(term, state.active)
+        return SufficientStatistics(shapes, self.rate_matrix.dot(misfits).tolist())
+
+    def statistics_of(self, counts: Array, misfits: Array) -> SufficientStatistics:
+        """Return the shape and the rate of each precision for these counts and misfits."""
+        shapes = [0.0] * len(self.rate_matrix)
+        for index, _, precision, share in self._shares:
+            shapes[precision] += share * counts[index]
+        return SufficientStatistics(shapes, self.rate_matrix.dot(misfits).tolist())
 
 
-class Conditionals:
-    """The `Schedule` of a chain. Inverting each CDF lets its randomness be drawn ahead."""
+class EvidenceUpdate(PrecisionUpdate):
+    """Draws precisions from the statistics of a fit, which `start.evidence` finds, and not of x."""
 
-    def __init__(self, posterior: Posterior, noise: Stream, levels: Stream) -> None:
-        self.posterior, self.targets = posterior, posterior.targets
-        self.balance = posterior.balance
-        self._noise, self._levels, self._tally = noise, levels, Tally(posterior)
-        self._randomness: dict[int, list[Any]] = {}
+    def statistics(
+        self, state: State, latent_weights: Sequence[Array | None] = ()
+    ) -> SufficientStatistics:
+        assert self._objective.evidence is not None
+        return self._objective.evidence
 
-    def noise(self, index: int) -> Array:
-        return self._noise(index)
 
-    def weights(self, index: int, previous: State) -> Array:
-        hyperpriors = self.posterior.hyperpriors
-        if not hyperpriors:
-            return self.posterior.weights_at([])
-        evidence = self.posterior.evidence or self._tally(previous)
-        if self.posterior.evidence and self.posterior.robust:
-            mixed, robust = np.array(evidence), self.posterior.robust
-            mixed[:, robust] = np.array(self._tally(previous))[:, robust]
-            evidence = Evidence(*mixed.tolist())
-        parts = zip(hyperpriors, *evidence, self._levels(index).tolist(), strict=False)
-        return self.posterior.weights_at([prior.quantile(*rest) for prior, *rest in parts])
+class LatentWeightUpdate:
+    """Draws the weight of each datum, where the noise is a scale mixture of Gaussians."""
 
-    def loss(self, index: int, previous: State) -> Loss:
-        """The shapes, then the latent values, and then the weights, each given those before."""
-        posterior, residuals = self.posterior, previous.residuals
-        assert residuals is not None
-        if index not in self._randomness:
-            rng, known = self._noise.generator(index), self._randomness
-            self._randomness = {i: numbers for i, numbers in known.items() if i >= index - LANES}
-            self._randomness[index] = [family.randomness(rng) for family in posterior.families]
-        before = previous.drawn or curved.first_guess(posterior, residuals)
-        # Whatever other samplers draw has its value of now.
-        others = [weight.precision is None for weight in posterior.weights]
-        weights = np.where(others, [weight.factor for weight in posterior.weights], before.weights)
-        levels = self._levels(index)[len(posterior.hyperpriors) :]
-        shapes = curved.draw_shapes(posterior, residuals, before._replace(weights=weights), levels)
-        terms = curved.terms_at(posterior, residuals, Drawn(weights, shapes))
-        misfits, latents = previous.misfits.copy(), []
-        for term, (family, at) in enumerate(terms):
-            latent, misfits[term] = family.perturb(self._randomness[index][term], at)
-            latents.append(latent)
-        weights = self.weights(index, previous._replace(misfits=misfits))
-        return curved.FamilyLoss(posterior, Drawn(weights, shapes), latents)
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
 
-    def stretch(self, index: int, count: int, previous: State) -> Stretch | None:
-        """`weights` and `noise` for several draws, if x only rescales each precision."""
-        if self.balance is not None:
-            return None
-        weights, levels = self.posterior.weights, self._levels.rows(index, count)
-        numerators = np.tile([w.factor for w in weights], (count, 1)).astype(float)
-        rates, coupling = np.ones(len(weights)), np.zeros((len(weights),) * 2)
-        for term, weight in enumerate(weights):
-            if (number := weight.precision) is not None:
-                prior = self.posterior.hyperpriors[number]
-                if weight.prior is not None or not isinstance(prior, Gamma):
-                    return None
-                shape = self._tally(previous).shapes[number]
-                numerators[:, term] *= prior.beta * prior.quantile(shape, 0, levels[:, number])  # type: ignore[arg-type]
-                rates[term], coupling[term] = prior.beta, self._tally.coupling[number]
-        return Stretch(self._noise.rows(index, count), numerators, rates, coupling)
+    def __call__(self, parameters: Parameters, state: State, randomness: Randomness) -> Parameters:
+        terms = self._objective.family_states(state, parameters)
+        weights = [
+            family.latent_weights(term, variates)
+            for (family, term), variates in zip(terms, randomness.variates, strict=True)
+        ]
+        return Parameters(parameters.precisions, parameters.shapes, weights)
+
+
+class ShapeUpdate:
+    """Draws each unknown shape of a likelihood, with any latent weights integrated out."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    def __call__(self, parameters: Parameters, state: State, randomness: Randomness) -> Parameters:
+        levels = randomness.uniforms[len(parameters.precisions) :]
+        return parameters._replace(shapes=self.quantiles(parameters, state, levels))
+
+    def quantiles(
+        self, parameters: Parameters, state: State, levels: Sequence[float]
+    ) -> list[float]:
+        """Return these quantiles of the shapes' conditionals."""
+        terms = list(self._objective.family_states(state, parameters))
+        shapes = []
+        for index, prior in enumerate(self._objective.shape_priors):
+            own = [(family, term) for family, term in terms if family.shape_index == index]
+            likelihood = np.sum([family.shape_likelihood(term) for family, term in own], axis=0)
+            count = sum(len(term.predictor) for _, term in own)
+            shapes.append(prior.quantile(likelihood, count, levels[index]))
+        return shapes
+
+
+def initial_parameters(objective: Objective, state: State) -> Parameters:
+    """Return parameters for a chain that has only an x.
+
+    Only latent weights and shapes depend on them. The noise's precision comes from the median
+    residual, which outliers do not move.
+    """
+    precisions = [prior.typical for prior in objective.hyperpriors]
+    for term, (_, rows) in zip(objective.terms, objective.families, strict=False):
+        median_square = np.median(state.residuals[rows] ** 2)
+        if term.precision is not None and median_square > 0:
+            # The median of a squared standard normal is about a half.
+            precisions[term.precision] = 0.5 / median_square / term.factor
+    return Parameters(precisions, [prior.table.typical for prior in objective.shape_priors])

@@ -1,26 +1,23 @@
-"""The problem that every solver solves, and the interface that they share.
+"""The constrained least-squares problem that every solver solves, and the solvers' interface.
 
-A draw minimises, over x in a region,
+A solver minimises, over x in a region,
 
-    sum over terms t of  ½ ‖√w_t (M_t x - c_t) - ε_t‖²  +  sum over penalties p of  s_p ‖D_p x‖₁.
+    Σ_t ½ ‖√w_t (M_t x - c_t) - ε_t‖²  +  Σ_p s_p ‖D_p x‖₁  +  gᵀx.
 
-The strengths s follow the weights w in one array. The matrices and the region are a `Problem`, and
-stay. The weights and the noise ε change with each draw and come from a `Schedule`, which lets a
-solver work ahead of the draw that it was asked for. The first terms may be curved: then
-a `Loss` takes the place of their squares and their noise.
+The matrices M and D and the region are a `Problem`, for which a solver is set up once. The weights
+w and s, the targets c, the noise ε and the linear term g are the `Inputs` of one solve.
 """
 
+import secrets
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
-from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.minimise.newton import Drawn, Loss
 from pymc_projected.operators.algebra import (
     Matrix,
     column_squares,
@@ -34,81 +31,85 @@ EXACT = 1e-9
 """With ``tol=0``, an error below this is rounding and counts as converged."""
 
 
-class State(NamedTuple):
-    """A point, its `Region.active` mask, and each ``‖M_t x - c_t‖²`` and then ``‖D_p x‖₁``.
+def new_version() -> int:
+    """Return a number that tells a cache which immutable object it was computed from.
 
-    With curved terms it has their ``residuals``, and what was ``drawn`` before it.
+    It is random, because a counter would repeat in a process that unpickles such an object.
+    """
+    return secrets.randbits(63)
+
+
+class State(NamedTuple):
+    """A point x, with what the sampler needs to know of it.
+
+    ``active`` is its `Region.active` mask. ``misfits`` holds each ``‖M_t x - c_t‖²`` and then each
+    ``‖D_p x‖₁``. ``residuals`` holds ``M_t x - c_t`` for the rows of the reweighted terms.
     """
 
     x: Array
     active: Mask
     misfits: Array
-    residuals: Array | None = None
-    drawn: Drawn | None = None
+    residuals: Array = np.zeros(0)
 
 
 class Solution(NamedTuple):
-    """One draw. ``error`` is its distance from the exact solution over the spread of the draws."""
+    """The result of a solve. Its error is the distance from the exact solution over the spread."""
 
     state: State
-    weights: Array
     iterations: int
     error: float
-    pull: float = 0.0
 
 
 class Inputs(NamedTuple):
-    """What differs between draws. The objective gains ``tilt @ x``, unless that is empty."""
+    """What differs between solves. The penalties' strengths follow the terms' ``weights``.
+
+    An empty ``linear_term`` stands for 0.
+    """
 
     weights: Array
     targets: Array
     noise: Array
-    tilt: Array
+    linear_term: Array = np.zeros(0)
 
 
-class Stretch(NamedTuple):
-    """Draw i has ``noise[i]`` and the weights ``numerators[i] / (rates + coupling @ misfits)``."""
+class Quadratic(NamedTuple):
+    """The IRLS weights and the working response that stand in for a loss on some rows.
 
-    noise: Array
-    numerators: Array
-    rates: Array
-    coupling: Array
+    Each row adds its term's weight times ``weights * (residual - response)² / 2`` to the
+    objective. A loss may note in ``centre`` the residuals about which it was expanded.
+    """
 
-
-class Solutions(NamedTuple):
-    """As `Solution`, with one row for each draw."""
-
-    x: Array
-    active: Mask
-    misfits: Array
     weights: Array
-    iterations: Indices
-    error: Array
+    response: Array
+    centre: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The matrices ``M_t`` and the region. x is arrays of the given ``shapes``, end to end.
 
-    The first terms are ``curved``, and their rows' curvatures are about the ``typical`` ones.
+    Each row of the first ``n_reweighted`` terms has an IRLS weight of its own, which changes
+    between solves. Solvers scale themselves for the ``typical_weights`` of those rows.
     """
 
     matrices: tuple[Matrix, ...]
     region: Region
     shapes: tuple[Shape, ...]
-    curved: int = 0
-    typical: Array = field(default_factory=lambda: np.zeros(0))
-    shelf: dict[str, Any] = field(default_factory=dict, init=False)
+    n_reweighted: int = 0
+    typical_weights: Array = field(default_factory=lambda: np.zeros(0))
+    version: int = field(default_factory=new_version, init=False)
+    cache: dict[str, object] = field(default_factory=dict, init=False)
     """Large arrays that a method has made of the matrices, for its later solvers to share."""
+
+    def __post_init__(self) -> None:
+        widths = {matrix.shape[1] for matrix in self.matrices}
+        if widths != {self.size}:
+            raise ValueError(f"The matrices have {widths} columns, for {self.size} unknowns.")
 
     @property
     def size(self) -> int:
         """The number of unknowns."""
         return self.region.size
-
-    def __post_init__(self) -> None:
-        if (widths := {matrix.shape[1] for matrix in self.matrices}) != {self.size}:
-            raise ValueError(f"The matrices have {widths} columns, for {self.size} unknowns.")
 
     @cached_property
     def heights(self) -> Indices:
@@ -117,43 +118,46 @@ class Problem:
 
     @cached_property
     def terms(self) -> list[tuple[Matrix, slice]]:
-        """Each matrix, with the place of its rows in stacked targets and noise."""
+        """Each matrix, with the place of its rows in the stacked targets and noise."""
         return list(zip(self.matrices, spans(self.heights), strict=True))
 
     @cached_property
     def diagonals(self) -> Array:
-        """The diagonal of each ``M_tᵀ M_t``, one term to a row."""
+        """The diagonal of each ``M_tᵀ M_t`` at the typical IRLS weights, one term to a row."""
         return np.array(
             [
-                column_squares(matrix, self.typical[part] if term < self.curved else None)
-                for term, (matrix, part) in enumerate(self.terms)
+                column_squares(M, self.typical_weights[rows] if term < self.n_reweighted else None)
+                for term, (M, rows) in enumerate(self.terms)
             ]
         )
 
-    def row_weights(self, weights: Array, curvatures: Array | None = None) -> Array:
-        """Each row's weight in the Hessian, at these ``curvatures`` or the typical ones."""
+    def row_weights(self, weights: Array, irls_weights: Array | None = None) -> Array:
+        """Return each row's weight in the Hessian, at these IRLS weights or the typical ones."""
+        if irls_weights is None:
+            irls_weights = self.typical_weights
         rows = np.repeat(weights[: len(self.matrices)], self.heights).astype(float, copy=False)
-        rows[: len(self.typical)] *= self.typical if curvatures is None else curvatures
+        rows[: len(irls_weights)] *= irls_weights
         return rows
 
-    def weighted(self, roots: Array) -> "Problem":
-        """The plain problem in which the curved rows are multiplied by ``roots``."""
-        scaled = [
-            roots[part, None] * M
-            if isinstance(M, np.ndarray)
-            else compose(diagonal(roots[part]), M)
-            for M, part in self.terms[: self.curved]
-        ]
-        return Problem((*scaled, *self.matrices[self.curved :]), self.region, self.shapes)
+    def reweighted(self, roots: Array) -> "Problem":
+        """Return the ordinary problem in which the reweighted rows are multiplied by ``roots``."""
+        matrices = list(self.matrices)
+        for term, (matrix, rows) in enumerate(self.terms[: self.n_reweighted]):
+            if isinstance(matrix, np.ndarray):
+                matrices[term] = roots[rows, None] * matrix
+            else:
+                matrices[term] = compose(diagonal(roots[rows]), matrix)
+        return Problem(tuple(matrices), self.region, self.shapes)
 
-    def curvatures(self, weights: Array) -> Array:
-        """The Hessian's diagonal. A component that only the set determines gets a typical one."""
-        curvatures = weights[: len(self.matrices)] @ self.diagonals
-        return np.where(curvatures > 0, curvatures, curvatures.mean() or 1)
+    def hessian_diagonal(self, weights: Array) -> Array:
+        """Return the Hessian's diagonal, with its mean for a component that no term sees."""
+        entries = weights[: len(self.matrices)] @ self.diagonals
+        return np.where(entries > 0, entries, entries.mean() or 1)
 
     def check_sizes(self, x: Array, weights: Array, targets: Array, noise: Array) -> None:
-        """Kernels do not check their indices, so no draw reaches one without passing here."""
-        if (found := (len(x), len(weights), len(targets), len(noise))) != self._sizes:
+        """Raise ValueError for inputs of the wrong lengths, since kernels do not check indices."""
+        found = len(x), len(weights), len(targets), len(noise)
+        if found != self._sizes:
             raise ValueError(
                 f"A draw's x, weights, targets and noise have the lengths {found}, but its "
                 f"problem needs {self._sizes}."
@@ -165,65 +169,44 @@ class Problem:
         return self.size, len(self.matrices) + len(self.region.penalties), height, height
 
     def apply(self, x: Array) -> Array:
-        """The stacked products ``M_t x``."""
+        """Return the stacked products ``M_t x``."""
         return np.concatenate([matrix @ x for matrix in self.matrices])
 
     def adjoint(self, rows: Array) -> Array:
-        """The transpose of `apply`."""
+        """Apply the transpose of `apply`."""
         return total([transpose @ rows[part] for transpose, part in self._transposes])
 
     @cached_property
     def _transposes(self) -> list[tuple[Matrix, slice]]:
-        return [(matrix.T, part) for matrix, part in self.terms]
+        return [(matrix.T, rows) for matrix, rows in self.terms]
 
-    def descent(self, inputs: Inputs, x: Array) -> Array:
-        """Minus the gradient of a draw's objective, without its penalties."""
-        rows = np.repeat(inputs.weights[: len(self.matrices)], self.heights)
-        pull = self.adjoint(rows * (inputs.targets - self.apply(x)) + np.sqrt(rows) * inputs.noise)
-        return pull - inputs.tilt if len(inputs.tilt) else pull
+    def negative_gradient(self, inputs: Inputs, x: Array) -> Array:
+        """Return minus the gradient of the objective without its penalties."""
+        weights = np.repeat(inputs.weights[: len(self.matrices)], self.heights)
+        residuals = inputs.targets - self.apply(x)
+        result = self.adjoint(weights * residuals + np.sqrt(weights) * inputs.noise)
+        return result - inputs.linear_term if len(inputs.linear_term) else result
 
     def state(self, x: Array, targets: Array) -> State:
-        """Describe the point ``x``."""
+        """Describe the point x."""
         residuals = self.apply(x) - targets
-        misfits = [(residuals[part] ** 2).sum() for _, part in self.terms]
+        misfits = [(residuals[rows] ** 2).sum() for _, rows in self.terms]
         misfits += [abs(D @ x).sum() for D in self.region.penalties]
-        curved = residuals[: len(self.typical)] if self.curved else None
-        return State(x, self.region.active(x), np.array(misfits), curved)
+        reweighted = residuals[: len(self.typical_weights)]
+        return State(x, self.region.active(x), np.array(misfits), reweighted)
 
     def salvage(self, x: Array, previous: State, targets: Array) -> State:
-        """What to return from a failed solve: its x if that is feasible, or else the last draw."""
+        """Return the x of a failed solve if it is feasible, or else the point where it started."""
         x = np.clip(x, self.region.lower, self.region.upper)
         return self.state(x if self.region.contains(x) else previous.x, targets)
 
 
-class Schedule(Protocol):
-    """A numbered sequence of draws. It is immutable: other inputs make another schedule."""
-
-    @property
-    def targets(self) -> Array:
-        """The stacked ``c_t``."""
-
-    @property
-    def balance(self) -> Balance | None:
-        """How the draws are balanced, if they are."""
-
-    def noise(self, index: int) -> Array:
-        """The stacked ``ε_t`` of a draw."""
-
-    def weights(self, index: int, previous: State) -> Array:
-        """The ``w_t`` of a draw, given the draw before it."""
-
-    def loss(self, index: int, previous: State) -> Loss:
-        """In place of `weights`, for a problem with curved terms."""
-
-
 class Solver(ABC):
-    """A method for one problem. It may keep state between draws, and so serves one chain."""
+    """A method that is set up for one problem. It is a `DirectSolver` or a `LaneSolver`."""
 
     name: ClassVar[str]
-    takes_stretches = False
-    stateless = False
-    """Whether its draws are unaffected by earlier ones, so that chains can share it."""
+    is_stateless = False
+    """Whether a solve is unaffected by earlier ones, so that chains can share the solver."""
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         self.problem = problem
@@ -232,24 +215,28 @@ class Solver(ABC):
 
     @staticmethod
     @abstractmethod
-    def objection(problem: Problem) -> str | None:
-        """Why this method cannot solve ``problem``, or None if it can."""
+    def unsupported_reason(problem: Problem) -> str | None:
+        """Return why this method cannot solve the problem, or None if it can."""
+
+    def describe(self, x: Array, targets: Array) -> State:
+        """Return `Problem.state` with this solver's rounding, so that a resumed chain repeats."""
+        return self.problem.state(x, targets)
+
+    def forget(self) -> None:  # noqa: B027
+        """Forget what earlier solves have taught, because the next one is unrelated."""
+
+
+class DirectSolver(Solver):
+    """A solver that finishes one solve in one call."""
 
     @abstractmethod
-    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
-        """Solve one draw, with x feasible and exactly on its face.
+    def solve(self, inputs: Inputs, previous: State) -> Solution:
+        """Solve from the previous point, and return an x that is feasible and exactly on its face.
 
         A solve that fails reports a large error and does not raise, because an exception would
         discard the chain.
         """
 
-    def describe(self, x: Array, targets: Array) -> State:
-        """`Problem.state`, rounded as this solver's draws are, so that a resumed chain repeats."""
-        return self.problem.state(x, targets)
-
-    def draw_stretch(self, draws: Stretch, targets: Array, previous: State) -> Solutions | None:
-        """As many of the draws as succeed in a row, if `takes_stretches`."""
-        return None
-
-    def forget(self) -> None:  # noqa: B027
-        """Drop any work done ahead, because the next schedule is unrelated to the last."""
+    @abstractmethod
+    def reweighted(self, roots: Array) -> "DirectSolver":
+        """Return a solver for `Problem.reweighted`, which shares this one's set-up."""

@@ -63,7 +63,7 @@ def test_each_solve_agrees_with_cvxpy(solver, constraint, background):
     model = build(b, matrix, lambda: background, constraint=constraint)
     sampler = pmp.PolyhedralConeGibbs(model=model, solver=solver).sampler
     pseudo_counts, noise = (
-        sampler.blocks[0].starter.posterior.families[0].pseudo_counts,
+        sampler.blocks[0].initialiser.fitted_objective().terms[0].family.pseudo_counts,
         normals((0, 0), 141),
     )
     rows, spread = constraint._region((N,)).rows, np.sqrt(draws["x"].var(axis=0).sum())

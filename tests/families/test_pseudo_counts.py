@@ -15,8 +15,10 @@ POSITIVE = pmp.Nonnegative()
 
 
 def pseudo_counts(model):
-    posterior = pmp.PolyhedralConeGibbs(model=model).sampler.blocks[0].starter.posterior
-    return posterior.families[0].pseudo_counts
+    posterior = (
+        pmp.PolyhedralConeGibbs(model=model).sampler.blocks[0].initialiser.fitted_objective()
+    )
+    return posterior.terms[0].family.pseudo_counts
 
 
 def test_each_run_of_tied_bins_shares_half_a_count():

@@ -50,7 +50,7 @@ def test_stray_counts_give_the_exact_draws(data, solver):
     model = build(aslinearoperator(A) if solver == "fista" else A, counts)
     draws = run(model, 16, solver=solver)
     sampler = pmp.PolyhedralConeGibbs(model=model, solver=solver).sampler
-    family = sampler.blocks[0].starter.posterior.families[0]
+    family = sampler.blocks[0].initialiser.fitted_objective().terms[0].family
     noise = normals((0, 0), sum(A.shape))
     spread = np.sqrt(draws["x"].var(axis=0).sum())
     assert draws["converged"].all()
@@ -80,7 +80,13 @@ def test_total_variation_without_a_background_gives_the_exact_draws():
     counts = np.random.default_rng(0).poisson(A @ truth.ravel())
     model = build(A, counts, tau=0, penalty=pmp.TotalVariation(2.0), shape=truth.shape)
     draws = run(model, 16, solver="fista")
-    family = pmp.PolyhedralConeGibbs(model=model).sampler.blocks[0].starter.posterior.families[0]
+    family = (
+        pmp.PolyhedralConeGibbs(model=model)
+        .sampler.blocks[0]
+        .initialiser.fitted_objective()
+        .terms[0]
+        .family
+    )
     noise = normals((0, 0), len(counts))
     D = pmp.difference(truth.shape)
     spread = np.sqrt(draws["x"].var(axis=0).sum())

@@ -13,7 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.chain import Chain, ChainState
+from pymc_projected.gibbs.minimise.choose import MinimiserCache, make_minimiser
 from pymc_projected.gibbs.randomness import normals
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
@@ -53,20 +55,23 @@ def spread(x):
 @pytest.mark.parametrize("moving", [False, True])
 def test_the_pipelined_chain_is_the_sequential_one(solver, moving):
     block = sampler(hierarchical(*PROBLEMS["ct"], pmp.Box(0, np.inf)))
-    posterior, rng = block.numbers.posterior, np.random.default_rng(0)
+    posterior, rng = block.numbers.objective, np.random.default_rng(0)
     posteriors = [posterior] * 40
     if moving:  # as when another step changes an intercept and a noise scale
-        shifts = [posterior.targets + rng.normal(0, 0.1) for _ in posteriors]
-        weights = [
-            (posterior.weights[0]._replace(factor=rng.uniform(0.5, 2)), posterior.weights[1])
-            for _ in shifts
-        ]
-        posteriors = [
-            replace(posterior, targets=t, weights=w) for t, w in zip(shifts, weights, strict=True)
-        ]
+        data, prior = posterior.terms
+        posteriors = []
+        for _ in range(40):
+            shift = rng.normal(0, 0.1)
+            terms = [
+                replace(
+                    term, predictor=term.predictor._replace(offset=term.predictor.offset + shift)
+                )
+                for term in (replace(data, factor=rng.uniform(0.5, 2)), prior)
+            ]
+            posteriors.append(replace(posterior, terms=tuple(terms)))
     chains = []
     for name in (solver, "active_set"):
-        chain = type(block.chain)(Options(name, 1e-4), (0,), block.chain.x)
+        chain = Chain(MinimiserCache.of(Options(name, 1e-4)), ChainState((0,), block.chain.x))
         chains.append(np.array([chain.advance(each).x for each in posteriors]))
     # A component that crosses 0 changes δ's shape, which passes a little error down the chain.
     errors = np.linalg.norm(chains[0] - chains[1], axis=1) / spread(chains[1])
@@ -75,21 +80,16 @@ def test_the_pipelined_chain_is_the_sequential_one(solver, moving):
 
 
 def true_and_reported_errors(block, draws=48):
-    posterior, chain = block.numbers.posterior, block.chain
+    posterior, chain = block.numbers.objective, block.chain
     exact, noise = (
-        Options("active_set").build(posterior.problem),
+        make_minimiser(posterior.problem, Options("active_set")),
         normals(chain.key, len(posterior.targets)),
     )
     rows = []
     for index in range(draws):
         draw = block.advance()
-        weights = np.array(
-            [
-                w.factor * (1 if w.precision is None else draw.precisions[w.precision])
-                for w in posterior.weights
-            ]
-        )
-        solution = exact.draw(Batch(posterior.targets, weights, draws, noise), index, chain.state)
+        batch = Batch(posterior.targets, posterior.weights(draw.parameters), draws, noise)
+        solution = batch.minimise(exact, index, chain.state)
         rows.append((solution.state.x, np.linalg.norm(draw.x - solution.state.x), draw.error))
     x, distances, reported = map(np.array, zip(*rows, strict=True))
     return distances / spread(x), reported
@@ -190,7 +190,9 @@ def test_auto_leaves_a_method_that_is_slow(caplog):
 def test_float32_gives_way_to_float64():
     block = sampler(hierarchical(*PROBLEMS["ct"]), solver="coordinate", tol=1e-9)
     true, _ = true_and_reported_errors(block, 20)
-    assert block.chain.solver._residual.dtype == np.float64
+    assert (
+        block.minimisers.get(block.numbers.objective.problem).solver._residual.dtype == np.float64
+    )
     assert true.max() < 3e-9
 
 
@@ -207,12 +209,12 @@ def test_a_tolerance_of_0_gives_the_papers_recipe():
         M = sp.vstack(
             [
                 np.sqrt(weight) * matrix
-                for weight, matrix in zip(draw.precisions, (A, L), strict=True)
+                for weight, matrix in zip(draw.parameters, (A, L), strict=True)
             ]
         )
-        side = noise(index) + np.r_[np.sqrt(draw.precisions[0]) * b, np.zeros(L.shape[0])]
+        side = noise(index) + np.r_[np.sqrt(draw.parameters[0]) * b, np.zeros(L.shape[0])]
         for _ in range(100):
-            new = np.maximum(y - 0.99 / np.dot(draw.precisions, norms) * (M.T @ (M @ y - side)), 0)
+            new = np.maximum(y - 0.99 / np.dot(draw.parameters, norms) * (M.T @ (M @ y - side)), 0)
             last, t = t, (1 + np.sqrt(1 + 4 * t * t)) / 2
             x, y = new, new + (last - 1) / t * (new - x)
         np.testing.assert_allclose(draw.x, x, atol=1e-5)
@@ -274,10 +276,8 @@ def test_the_kernels_are_correct_without_avx512_and_are_cached(tmp_path):
 def test_many_projections_share_the_lanes(monkeypatch):
     A, _, L = PROBLEMS["ct"]
     points, precision = np.random.default_rng(0).standard_normal((64, 576)), (A.T @ A + 9 * L.T @ L)
-    counts, iterate = [], CoordinateSolver._iterate
-    monkeypatch.setattr(
-        CoordinateSolver, "_iterate", lambda self, n: counts.append(n) or iterate(self, n)
-    )
+    counts, iterate = [], CoordinateSolver.iterate
+    monkeypatch.setattr(CoordinateSolver, "iterate", lambda self: counts.append(1) or iterate(self))
     pmp.project(points[0], pmp.Nonnegative(), precision, solver="coordinate")
     alone, found = (
         sum(counts),

@@ -139,7 +139,7 @@ def test_the_solver_shares_a_matrix_that_is_not_copied_and_a_change_to_it_is_not
         pm.Normal("b", mean, observed=np.ones(15))
         step = pmp.PolyhedralConeGibbs()
         assert np.shares_memory(
-            step.sampler.blocks[0].numbers.posterior.problem.matrices[0].data, A.data
+            step.sampler.blocks[0].numbers.objective.problem.matrices[0].data, A.data
         )
         A *= 2
         with pytest.raises(pmp.ModelError, match="changed in place"):

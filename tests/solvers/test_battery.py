@@ -9,7 +9,9 @@ from scipy.optimize import nnls
 
 import pymc_projected as pmp
 from pymc_projected.constraints.faces import Faces
-from pymc_projected.gibbs.projection import Batch, feasible_point
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import make_minimiser
+from pymc_projected.gibbs.projection import feasible_point
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import SOLVERS, Options
 from tests.reference import dense, exact_draw
@@ -60,17 +62,20 @@ def make(case, draws=20):
 
 
 def run(solver, batch):
-    problem = solver.problem
+    problem = solver.solver.problem
     state = problem.state(feasible_point(problem.region, np.zeros(N)), batch.targets)
     solutions = []
     for index in range(batch.count):
-        solutions.append(solver.draw(batch, index, state))
+        solutions.append(batch.minimise(solver, index, state))
         state = solutions[-1].state
     return solutions
 
 
 PAIRS = [
-    (name, case) for name in SOLVERS for case in CASES if not SOLVERS[name].objection(make(case)[0])
+    (name, case)
+    for name in SOLVERS
+    for case in CASES
+    if not SOLVERS[name].unsupported_reason(make(case)[0])
 ]
 
 
@@ -78,7 +83,7 @@ PAIRS = [
 def test_solution_and_face_agree_with_clarabel(name, case):
     problem, batch = make(case)
     region, tol = problem.region, 1e-3 if problem.region.curves else 1e-7
-    for index, solution in enumerate(run(Options(name, tol).build(problem), batch)):
+    for index, solution in enumerate(run(make_minimiser(problem, Options(name, tol)), batch)):
         x, active, misfits = solution.state[:3]
         assert solution.error <= tol
         assert region.contains(x)
@@ -88,7 +93,7 @@ def test_solution_and_face_agree_with_clarabel(name, case):
         )
         if index % 4:
             continue
-        exact = exact_draw(problem, batch, index, batch.fixed)
+        exact = exact_draw(problem, batch, index, batch.weights)
         np.testing.assert_allclose(x, exact, atol=3e-5)
         gaps = np.minimum(abs(exact - region.lower), abs(exact - region.upper))
         gaps = np.concatenate(
@@ -104,9 +109,9 @@ def test_solution_and_face_agree_with_clarabel(name, case):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_zeros_are_those_of_nnls(name):
     problem, batch = make("nonnegative")
-    roots = np.repeat(np.sqrt(batch.fixed), problem.heights)
+    roots = np.repeat(np.sqrt(batch.weights), problem.heights)
     M = roots[:, None] * np.vstack([dense(matrix) for matrix in problem.matrices])
-    for index, solution in enumerate(run(Options(name, 1e-8).build(problem), batch)):
+    for index, solution in enumerate(run(make_minimiser(problem, Options(name, 1e-8)), batch)):
         exact = nnls(M, roots * batch.targets + batch.noise(index))[0]
         np.testing.assert_array_equal(solution.state.x == 0, exact == 0)
         np.testing.assert_allclose(solution.state.x, exact, atol=1e-7)
@@ -115,10 +120,10 @@ def test_zeros_are_those_of_nnls(name):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_solve_that_is_cut_short_is_feasible_and_says_so(name):
     problem, batch = make("nonnegative")
-    solutions = run(Options(name, 1e-6, max_iter=1).build(problem), batch)
+    solutions = run(make_minimiser(problem, Options(name, 1e-6, max_iter=1)), batch)
     assert all(problem.region.contains(solution.state.x) for solution in solutions)
     for index, solution in enumerate(solutions):
-        if abs(solution.state.x - exact_draw(problem, batch, index, batch.fixed)).max() > 1e-4:
+        if abs(solution.state.x - exact_draw(problem, batch, index, batch.weights)).max() > 1e-4:
             assert solution.error > 1e-6
     assert any(solution.error > 1e-6 for solution in solutions)
 
@@ -128,7 +133,9 @@ def test_a_solve_that_is_cut_short_is_feasible_and_says_so(name):
 )
 def test_ties_are_exactly_equal(name, case):
     problem, batch = make(case)
-    steps = np.diff([solution.state.x for solution in run(Options(name).build(problem), batch)])
+    steps = np.diff(
+        [solution.state.x for solution in run(make_minimiser(problem, Options(name)), batch)]
+    )
     assert (steps == 0).any()
     assert ((steps == 0) | (steps > 1e-9)).all()
 

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, nnls
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch, feasible_point
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import make_minimiser
+from pymc_projected.gibbs.projection import feasible_point
 from pymc_projected.solvers.active_set.qr_fallback import Careful
 from pymc_projected.solvers.base import Inputs, Problem
 from pymc_projected.solvers.choose import SOLVERS, Options
@@ -56,14 +58,14 @@ def hard_problem(seed, name, kind, digits, precision):
 
 
 def errors(solver, problem, batch, name, draws):
-    roots = np.repeat(np.sqrt(batch.fixed), problem.heights)
+    roots = np.repeat(np.sqrt(batch.weights), problem.heights)
     M = roots[:, None] * np.vstack([problem.matrices[0], np.eye(N)])
     exact = np.array(
         [by_nnls(M, roots * batch.targets + batch.noise(i), *SETS[name][1:]) for i in range(40)]
     )
     state, rows = problem.state(np.zeros(N), batch.targets), []
     for index in range(draws):
-        solution = solver.draw(batch, index, state)
+        solution = batch.minimise(solver, index, state)
         state = solution.state
         assert problem.region.contains(state.x)
         rows.append((np.linalg.norm(state.x - exact[index]), solution.error))
@@ -84,7 +86,9 @@ problems = st.tuples(
 @given(problems, st.sampled_from(["auto", "active_set"]))
 def test_the_exact_solver_solves_whatever_nnls_does(case, solver):
     problem, batch = hard_problem(*case)
-    true, reported = errors(Options(solver, TOL).build(problem), problem, batch, case[1], 10)
+    true, reported = errors(
+        make_minimiser(problem, Options(solver, TOL)), problem, batch, case[1], 10
+    )
     assert reported.max() <= TOL
     assert true.max() <= 2 * TOL
 
@@ -95,7 +99,7 @@ def test_a_converged_draw_is_within_twice_the_tolerance(solver, case):
     lanes = solver in ("coordinate", "fista")
     case = (case[0], "nonnegative", *case[2:]) if lanes else case
     problem, batch = hard_problem(*case)
-    method = Options(solver, TOL, 3000 if lanes else None).build(problem)
+    method = make_minimiser(problem, Options(solver, TOL, 3000 if lanes else None))
     true, reported = errors(method, problem, batch, case[1], 20 if lanes else 3)
     assert (true[reported <= TOL] <= 2 * TOL).all()
 
@@ -106,10 +110,10 @@ def test_the_careful_method_agrees_with_clarabel_on_every_set(case):
     careful = Careful(list(problem.matrices), problem.region)
     x = feasible_point(problem.region, np.zeros(problem.size))
     for index in range(4):
-        inputs = Inputs(batch.fixed, batch.targets, batch.noise(index), x[:0])
+        inputs = Inputs(batch.weights, batch.targets, batch.noise(index), x[:0])
         outcome = careful.solve(inputs, x, x.copy(), 5000)
         assert outcome.error < 1e-8
-        np.testing.assert_allclose(x, exact_draw(problem, batch, index, batch.fixed), atol=3e-5)
+        np.testing.assert_allclose(x, exact_draw(problem, batch, index, batch.weights), atol=3e-5)
         np.testing.assert_array_equal(outcome.active, problem.region.active(x))
 
 
@@ -138,10 +142,12 @@ def test_inputs_of_the_wrong_length_never_reach_a_kernel(solver, wrong):
     changes = {
         "noise": {"source": lambda index: np.zeros(5)},
         "targets": {"targets": batch.targets[1:]},
-        "weights": {"fixed": batch.fixed[1:]},
+        "weights": {"weights": batch.weights[1:]},
     }
     with pytest.raises(ValueError, match="have the lengths"):
-        Options(solver).build(problem).draw(replace(batch, **changes[wrong]), 0, state)
+        replace(batch, **changes[wrong]).minimise(
+            make_minimiser(problem, Options(solver)), 0, state
+        )
 
 
 def test_the_noise_follows_a_matrix_that_changes_its_number_of_rows():
@@ -168,7 +174,7 @@ def test_an_ill_conditioned_draw_in_a_ball_is_the_root_of_the_secular_equation(
     solver, seed, digits, precision
 ):
     problem, batch = hard_problem(seed, "nonnegative", "laplace", digits, precision)
-    roots = np.repeat(np.sqrt(batch.fixed), problem.heights)
+    roots = np.repeat(np.sqrt(batch.weights), problem.heights)
     U, s, Vt = np.linalg.svd(roots[:, None] * np.vstack([problem.matrices[0], np.eye(N)]), False)
     sides = [(roots * batch.targets + batch.noise(index)) @ U for index in range(40)]
     radius = 0.9 * min(np.linalg.norm(side / s) for side in sides)
@@ -179,10 +185,13 @@ def test_an_ill_conditioned_draw_in_a_ball_is_the_root_of_the_secular_equation(
 
     exact = np.array([within(side) for side in sides])
     problem = replace(problem, region=pmp.Ball(0, radius)._region((N,)))
-    method, state = Options(solver).build(problem), problem.state(np.zeros(N), batch.targets)
+    method, state = (
+        make_minimiser(problem, Options(solver)),
+        problem.state(np.zeros(N), batch.targets),
+    )
     converged = 0
     for index in range(8):
-        solution = method.draw(batch, index, state)
+        solution = batch.minimise(method, index, state)
         state, converged = solution.state, converged + (solution.error <= TOL)
         true = np.linalg.norm(state.x - exact[index]) / np.sqrt(exact.var(axis=0).sum())
         assert true <= 2 * TOL or solution.error > TOL

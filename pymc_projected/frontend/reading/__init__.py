@@ -1,1 +1,1 @@
-"""From a model to a `Posterior`, or to a refusal."""
+"""From a model to a `Objective`, or to a refusal."""

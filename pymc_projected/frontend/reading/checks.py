@@ -19,35 +19,35 @@ def check_block(
 
     To ``verify`` is to compare the block with PyMC's logp.
     """
-    for term in numbers.terms:
-        if term.has_gaps and not alone:
+    for source in numbers.terms:
+        if source.has_gaps and not alone:
             raise ModelError(
-                f"Some data of {term.likelihood.name!r} are NaN, where PyMC's logp is not finite, "
-                "so its samplers could not move the model's other variables. Give these data "
-                "directly to `observed`, and use pm.sample."
+                f"Some data of {source.likelihood.name!r} are NaN, where PyMC's logp is not "
+                "finite, so its samplers could not move the model's other variables. Give these "
+                "data directly to `observed`, and use pm.sample."
             )
-        if term.weightless(numbers.values) and not alone:
+        if source.weightless(numbers.values) and not alone:
             raise ModelError(
-                f"Some data of {term.likelihood.name!r} have weight 0, where PyMC's logp is "
+                f"Some data of {source.likelihood.name!r} have weight 0, where PyMC's logp is "
                 "not finite, so its samplers could not move the model's other variables. "
                 "Leave those rows out, or make them NaN with a positive weight."
             )
-    posterior = numbers.posterior
-    terms = zip(numbers.curved, posterior.families, posterior.problem.terms, strict=False)
-    for (term, places), family, (matrix, rows) in terms:
-        if family.of_counts:
-            offset, region = -posterior.targets[rows], posterior.problem.region
-            entries = term.layout.places[places]
-            check_mean(term.likelihood.name, matrix, offset, family.data, entries, region)
+    objective = numbers.objective
+    for term, (source, places) in zip(objective.terms, numbers.origins, strict=False):
+        if term.family is not None and term.family.mean_range[0] == 0:
+            matrix, offset, _ = term.predictor
+            entries = source.layout.places[places]
+            region = objective.problem.region
+            check_mean(term.name, matrix, offset, term.family.data, entries, region)
     _check_solver(numbers, options)
     if verify:
         check_against_logp(numbers)
-    if needs_anchor(numbers.posterior):
-        numbers.anchor(find_anchor(numbers.posterior))
-        options.candidates(numbers.posterior.problem)
-    if not is_proper(numbers.posterior):
+    if needs_anchor(numbers.objective):
+        numbers.anchor(find_anchor(numbers.objective))
+        options.candidates(numbers.objective.problem)
+    if not is_proper(numbers.objective):
         raise numbers.improper()
-    if sampled and posterior.needs_fit:
+    if sampled and objective.needs_fit:
         _check_evidence(numbers)
     found: list[Warning] = []
     for unknown, prior in zip(numbers.block.unknowns, numbers.priors, strict=False):
@@ -70,7 +70,7 @@ def check_block(
 def _check_solver(numbers: BlockNumbers, options: Options) -> None:
     """Refuse a problem that no solver can take, and say if a zero sum may be the cause."""
     try:
-        options.candidates(numbers.posterior.problem)
+        options.candidates(numbers.objective.problem)
     except ModelError as refusal:
         summed = [j.rv for j in numbers.block.joined if j.basis.shape[1] < j.basis.shape[0]]
         if not summed or options.solver != "auto":
@@ -83,10 +83,13 @@ def _check_solver(numbers: BlockNumbers, options: Options) -> None:
 
 def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
     """Projecting x given a term is not projecting the two together, unless nothing is projected."""
-    block, graph, region = numbers.block, numbers.values.graph, numbers.posterior.problem.region
+    block = numbers.block
+    graph = numbers.values.graph
+    region = numbers.objective.problem.region
+    parameters = {name for term in numbers.objective.terms for name in term.predictor.parameters}
     linear = [
         rv
-        for rv in block.givens(graph)
+        for rv in (numbers.model.named_vars[name] for name in sorted(parameters))
         if all(is_affine(graph, each.mean, each.unknowns | {rv}) for each in block.means)
     ]
     if not linear or not (len(region.rows.d) or region.curves):
@@ -103,7 +106,7 @@ def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
 
 def _check_evidence(numbers: BlockNumbers) -> None:
     block, graph = numbers.block, numbers.values.graph
-    counts = [each.name for each in block.likelihoods if each.family and each.family.of_counts]
+    counts = [each.name for each in block.likelihoods if each.family and each.family.is_discrete]
     balanced = names(unknown.rv for unknown in block.unknowns if unknown.prior.balanced)
     cause = f"the counts {counts[0]!r}" if counts else f"the balanced {balanced}"
     for unknown in block.unknowns:

@@ -12,29 +12,8 @@ from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit,
 _ROUNDING = 1e-12
 _MOST_PROGRAMS = 5000
 _PROBES = 64
-_WIDEST_GAP = 1e10
 # The curvature of counts is count / mean², which overflows for a row much smaller than this.
 _FAINTEST = 1e-130
-
-
-def check_counts(name: str, data: Array) -> None:
-    """Counts are whole numbers, from 0."""
-    if (wrong := data[(data < 0) | (data % 1 > 0)]).size:
-        raise ModelError(
-            f"The counts of {name!r} must be whole and not negative, got {wrong[0]:g}. Give the "
-            "raw counts, and put any gain, exposure or subtracted background into the mean."
-        )
-
-
-def check_outliers(name: str, data: Array) -> None:
-    """Beyond a gap of so many orders, a datum's weight is lost to rounding."""
-    sizes = np.sort(abs(data[data != 0]))
-    sizes = sizes[len(sizes) // 2 :]
-    if (sizes[1:] > _WIDEST_GAP * sizes[:-1]).any():
-        raise ModelError(
-            f"The data of {name!r} hold a value of size {sizes[-1]:g}, beside typical ones of "
-            f"{sizes[0]:.2g}. If it is a fill value, make it NaN; otherwise leave that row out."
-        )
 
 
 def check_mean(

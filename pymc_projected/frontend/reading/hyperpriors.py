@@ -18,9 +18,8 @@ from pymc_projected.errors import ModelError
 from pymc_projected.frontend.compat import shape_of
 from pymc_projected.frontend.graphs.graph import Derived, Graph, Values, ancestors
 from pymc_projected.frontend.graphs.powers import Dependence, dependence
-from pymc_projected.gibbs.objective import Hyperprior
+from pymc_projected.gibbs.hyperpriors import Gamma, Hyperprior
 from pymc_projected.gibbs.tables import Table, TableSizeError, tabulate
-from pymc_projected.gibbs.updates import Gamma
 
 MOST_GROUPS = 256
 """Each entry of a vector of precisions has a term of its own."""

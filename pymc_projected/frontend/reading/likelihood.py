@@ -14,7 +14,6 @@ from pymc_projected.errors import ModelError
 from pymc_projected.families.base import Family
 from pymc_projected.frontend.graphs.affine import UPDATING, AffineMap, broadcasting
 from pymc_projected.frontend.graphs.graph import Derived, Values, kinds
-from pymc_projected.frontend.reading.counts import check_counts, check_outliers
 from pymc_projected.operators.algebra import (
     Matrix,
     compact,
@@ -325,11 +324,10 @@ class LikelihoodTerm:
     def _read_target(self, values: Values) -> Array:
         data, family = self.data(values)[~self._unseen], self.likelihood.family
         self._check_finite(np.nan if self._unseen.all() else data, "the data")
-        if family is not None and family.of_counts:
-            check_counts(self.likelihood.name, data)
-            data = 0 * data
-        elif family is not None:
-            check_outliers(self.likelihood.name, data)
+        if family is not None:
+            family.check_data(self.likelihood.name, data)
+            # The predictor of counts is not a residual, so the data are no part of its offset.
+            data = 0 * data if family.is_discrete else data
         return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._unseen])
 
     def data(self, values: Values) -> Array:
@@ -340,6 +338,14 @@ class LikelihoodTerm:
             var = var.owner.inputs[0]
         data[~self._missing] = np.ravel(values[var])
         return data
+
+    def family(self, values: Values, places: Indices, shape_index: int | None) -> Family | None:
+        """Return the family of the data at these places, or None if they are Gaussian."""
+        if self.likelihood.family is None:
+            return None
+        shapes = self.shapes(values)[places]
+        shape = shapes if np.ptp(shapes) else shapes[0]
+        return self.likelihood.family(self.data(values)[places], shape, shape_index)
 
     def shapes(self, values: Values) -> Array:
         """The likelihood's shape parameter, for each of the flat data."""

@@ -1,7 +1,7 @@
-"""A block's `Posterior`, at the current values of the data and of the other variables."""
+"""A block's `Objective`, at the current values of the data and of the other variables."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -11,26 +11,16 @@ from pytensor.graph.basic import Variable
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ModelError
-from pymc_projected.families.base import Family
-from pymc_projected.families.stray import initial_curvatures
 from pymc_projected.frontend.graphs.graph import Derived, Graph, Values, names
 from pymc_projected.frontend.reading.hyperpriors import positive
-from pymc_projected.frontend.reading.likelihood import Likelihood, LikelihoodTerm
+from pymc_projected.frontend.reading.likelihood import Likelihood, LikelihoodTerm, Piece
 from pymc_projected.frontend.reading.roles import Block, Unknown
 from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.objective import Posterior, Weight
+from pymc_projected.gibbs.objective import Objective, problem_of
 from pymc_projected.gibbs.propriety import Anchor
+from pymc_projected.gibbs.terms import Predictor, Role, Term
 from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.solvers.base import Problem
-
-
-class Term(NamedTuple):
-    """``weight * ‖matrix @ x - target‖² / 2``."""
-
-    matrix: Matrix
-    target: Array
-    weight: Weight
-    family: Family | None = None
 
 
 def values_of(model: pm.Model, graph: Graph, blocks: list[Block]) -> Values:
@@ -58,6 +48,7 @@ class BlockNumbers:
 
     def __init__(self, model: pm.Model, block: Block, values: Values) -> None:
         self.model, self.block, self.values = model, block, values
+        self._drawn = frozenset(block.variables)
         members = block.members
         parts = spans(each.prior.region.size for each in members)
         self.parts = dict(zip((each.rv for each in members), parts, strict=True))
@@ -68,16 +59,16 @@ class BlockNumbers:
             self.columns[joined.rv] = sp.csr_array(joined.basis @ self.columns[joined.rv])
         self._null = sp.csr_array((1, parts[-1].stop))
         self._problem: Problem | None = None
-        self._balance: tuple[Problem | None, Balance | None] = None, None
+        self._balance: Balance | None = None
 
     @property
-    def posterior(self) -> Posterior:
+    def objective(self) -> Objective:
         """The same object for as long as nothing in it changes."""
-        return self._posterior(self.values)
+        return self._objective(self.values)
 
     def anchor(self, anchor: Anchor | None) -> None:
         """Add the set's equalities as a term, or remove them."""
-        self._anchor, self._posterior = anchor, Derived(self._describe)
+        self._anchor, self._objective = anchor, Derived(self._describe)
 
     def read(self) -> None:
         """Forget all numbers, because the data may have changed shape."""
@@ -98,7 +89,6 @@ class BlockNumbers:
         self.observed = sorted(observed, key=lambda term: term.likelihood.family is None)
         self.joined_terms = [list(map(self._term, joined.terms)) for joined in block.joined]
         self._factors: dict[Variable, tuple[Array, list[tuple[int, Indices | None, Matrix]]]] = {}
-        self._targets = np.zeros(0)
         self.anchor(None)
 
     def _term(self, likelihood: Likelihood) -> LikelihoodTerm:
@@ -122,14 +112,17 @@ class BlockNumbers:
         owner = self.block.owners.get(scale)
         return np.ones(1) if owner is None else precisions[self.block.places[owner]]
 
-    def _weight(
-        self, factor: float, scale: Variable, prior: int | None = None, group: int = 0
-    ) -> Weight:
-        penalised = prior is not None and bool(self.priors[prior].region.penalties)
-        learnt = bool(self.values.graph.parents(scale)) and not penalised
+    def _scaled(self, term: Term, scale: Variable, group: int = 0) -> Term:
+        """Give a term the precision that its scale holds for this group, if it holds one."""
+        is_penalised = term.is_prior and bool(self.priors[term.variable].region.penalties)
+        is_free = bool(self.values.graph.parents(scale)) and not is_penalised
         owner = self.block.owners.get(scale)
-        number = None if owner is None else self.block.places[owner].start + group
-        return Weight(factor, number, prior, learnt)
+        precision = None if owner is None else self.block.places[owner].start + group
+        return replace(term, precision=precision, has_free_scale=is_free)
+
+    def _predictor(self, likelihood: Likelihood, piece: Piece) -> Predictor:
+        others = self.values.graph.parents(likelihood.mean.mean) - self._drawn
+        return Predictor(piece.matrix, -piece.target, frozenset(rv.name for rv in others))
 
     def mean(self, unknown: Unknown) -> Array:
         """``mu``, for each component."""
@@ -141,17 +134,17 @@ class BlockNumbers:
         return np.broadcast_to(mu, size)
 
     def _data_terms(self) -> Iterator[Term]:
-        for term in self.observed:
-            factor, scale = term.weight(self.values), term.likelihood.scale
-            for matrix, target, group, count, places in term.pieces(self.values):
-                weight, family = self._weight(factor, scale, None, group), None
-                if (kind := term.likelihood.family) is not None:
-                    shapes, number = term.shapes(self.values)[places], self.shape_number(term)
-                    shape = shapes if np.ptp(shapes) else shapes[0]
-                    family = kind(term.data(self.values)[places], shape, number)
-                    self.curved.append((term, places))
-                self.origins.append((term, places))
-                yield Term(matrix, target, weight._replace(observations=count), family)
+        for source in self.observed:
+            likelihood = source.likelihood
+            factor = source.weight(self.values)
+            for piece in source.pieces(self.values):
+                self.origins.append((source, piece.places))
+                family = source.family(self.values, piece.places, self.shape_number(source))
+                predictor = self._predictor(likelihood, piece)
+                term = Term(
+                    likelihood.name, Role.LIKELIHOOD, predictor, factor, None, family, piece.data
+                )
+                yield self._scaled(term, likelihood.scale, piece.group)
 
     def shape_number(self, term: LikelihoodTerm) -> int | None:
         """The place of a likelihood's shape among the block's unknown ones."""
@@ -176,71 +169,71 @@ class BlockNumbers:
             mu = np.zeros(self._region.size)
             mu[self.parts[unknown.rv]] = self.mean(unknown)
             for group, members, matrix in known[1]:
-                target = matrix @ mu if mu.any() else np.zeros(matrix.shape[0])
-                weight = self._weight(tau[0], unknown.tau, number, group)
-                yield Term(matrix, target, weight._replace(members=members))
+                offset = -(matrix @ mu) if mu.any() else np.zeros(matrix.shape[0])
+                predictor = Predictor(matrix, offset)
+                term = Term(
+                    unknown.rv.name,
+                    Role.PRIOR,
+                    predictor,
+                    tau[0],
+                    variable=number,
+                    components=members,
+                )
+                yield self._scaled(term, unknown.tau, group)
 
     def _joined_terms(self) -> Iterator[Term]:
         pairs = zip(self.block.joined, self.joined_terms, strict=True)
-        for number, (joined, terms) in enumerate(pairs, len(self.block.unknowns)):
+        for number, (joined, sources) in enumerate(pairs, len(self.block.unknowns)):
             entries, dimension = joined.basis.shape
-            for term in terms:
-                factor, scale = term.weight(self.values), term.likelihood.scale
-                for matrix, target, group, count, _ in term.pieces(self.values):
-                    weight = self._weight(factor, scale, number, group)
-                    yield Term(matrix, target, weight._replace(rank=count * dimension // entries))
+            for source in sources:
+                factor = source.weight(self.values)
+                for piece in source.pieces(self.values):
+                    predictor = self._predictor(source.likelihood, piece)
+                    rank = piece.data * dimension // entries
+                    term = Term(
+                        joined.rv.name, Role.PRIOR, predictor, factor, count=rank, variable=number
+                    )
+                    yield self._scaled(term, source.likelihood.scale, piece.group)
 
-    def _describe(self, values: Values) -> Posterior:
-        self.curved: list[tuple[LikelihoodTerm, Indices]] = []
-        """For each curved term, its likelihood and the places of its data."""
+    def _penalties(self) -> Iterator[Term]:
+        matrices = iter(self._region.penalties)
+        for number, unknown in enumerate(self.block.unknowns):
+            if unknown.prior.region.penalties:
+                name = unknown.rv.name
+                what = f"The penalty's strength for {name!r}"
+                strength = positive(self.values, unknown.strength, what)[0]
+                predictor = Predictor(next(matrices), np.zeros(0))
+                term = Term(name, Role.PENALTY, predictor, strength, variable=number)
+                groups = self._strength_groups[number]
+                yield self._scaled(term, unknown.strength, 0 if groups is None else int(groups[0]))
+
+    def _describe(self, values: Values) -> Objective:
         self.origins: list[tuple[LikelihoodTerm, Indices]] = []
-        """The same for every term that comes from data."""
+        """For each term that comes from data, its likelihood and the places of its data."""
         terms = [*self._data_terms(), *self._prior_terms(), *self._joined_terms()]
         if not terms:
             raise self.improper()
         if self._anchor is not None:
-            first = terms[0].weight
-            terms.append(Term(*self._anchor, Weight(first.factor, first.precision)))
-        penalties = []
-        for number, unknown in enumerate(self.block.unknowns):
-            if unknown.prior.region.penalties:
-                what = f"The penalty's strength for {unknown.rv.name!r}"
-                strength = positive(values, unknown.strength, what)[0]
-                group = self._strength_groups[number]
-                entry = 0 if group is None else int(group[0])
-                penalties.append(self._weight(strength, unknown.strength, number, entry))
+            predictor = Predictor(self._anchor.matrix, -self._anchor.target)
+            factor, precision = terms[0].factor, terms[0].precision
+            terms.append(Term("equalities", Role.CONSTANT, predictor, factor, precision, count=0))
+        penalties = list(self._penalties())
         hyperpriors = tuple(p for each in self.block.precisions for p in each.hyperpriors(values))
-        used = {weight.precision for weight in [*(term.weight for term in terms), *penalties]}
-        # A precision is read back from a term, so one whose group has no data gets an empty one.
-        for number in sorted(set(range(len(hyperpriors))) - used):
-            terms.append(Term(self._null, np.zeros(1), Weight(1.0, number)))
-        matrices, targets, weights, _ = zip(*terms, strict=True)
-        families = tuple(term.family for term in terms if term.family is not None)
-        typical = np.concatenate([[], *map(initial_curvatures, families, matrices, targets)])
-        known = self._problem.matrices if self._problem else ()
-        same = self._problem is not None and self._problem.region is self._region
-        same = same and np.array_equal(self._problem.typical, typical)  # type: ignore[union-attr]
-        if self._problem is None or not same or list(map(id, matrices)) != list(map(id, known)):
-            shapes = tuple(prior.shape for prior in self.priors)
-            self._problem = Problem(matrices, self._region, shapes, len(families), typical)
-        if self.block.is_balanced and self._balance[0] is not self._problem:
+        # Every precision scales some term, so one whose group has no data gets an empty term.
+        used = {term.precision for term in terms + penalties}
+        for index in sorted(set(range(len(hyperpriors))) - used):
+            predictor = Predictor(self._null, np.zeros(1))
+            terms.append(Term("empty group", Role.CONSTANT, predictor, 1.0, index, count=0))
+        known = self._problem
+        self._problem = problem = problem_of(terms, self.priors, self._region, known)
+        if self.block.is_balanced and (known is None or known.version != problem.version):
             members = np.concatenate([[p.balanced] * p.region.size for p in self.priors])
-            is_prior = np.array([weight.prior is not None for weight in weights])
-            balance = Balance.of(self._region, members, list(matrices), is_prior)
-            self._balance = self._problem, balance
-        if not np.array_equal(stacked := np.concatenate(targets), self._targets):
-            self._targets = stacked
-        return Posterior(
-            self._problem,
-            self._targets,
-            (*weights, *penalties),
-            hyperpriors,
-            self.priors,
-            self._balance[1],
-            families=families,
-            shapes=tuple(
-                shape.prior(values) for shape in dict.fromkeys(self.block.shapes.values())
-            ),
+            is_prior = np.array([term.is_prior for term in terms])
+            self._balance = Balance.of(self._region, members, list(problem.matrices), is_prior)
+        shapes = dict.fromkeys(self.block.shapes.values())
+        shape_priors = tuple(shape.prior(values) for shape in shapes)
+        return Objective(
+            (*terms, *penalties), problem, self.priors, hyperpriors, shape_priors, self._balance
         )
 
     def improper(self) -> ModelError:

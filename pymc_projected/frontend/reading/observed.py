@@ -11,10 +11,10 @@ from pytensor.tensor.type import TensorType
 
 from pymc_projected.errors import ModelError
 from pymc_projected.families.base import Family
+from pymc_projected.families.counts import CountFamily
 from pymc_projected.families.registry import FAMILIES
 from pymc_projected.frontend.graphs.affine import AffineMap
 from pymc_projected.frontend.graphs.graph import Graph, is_random, kinds, names, op_name
-from pymc_projected.frontend.reading.counts import check_counts
 from pymc_projected.frontend.reading.likelihood import Likelihood
 
 _FRACTIONAL = "fractional_datum"
@@ -102,7 +102,7 @@ def read_likelihood(
         parts["whole"] = model[name]
     if "missing" in parts and model.rvs_to_transforms.get(parts["missing"]) is not None:
         raise ModelError(f"The missing data of {name!r} have a transform. Remove it.")
-    if family is not None and family.of_counts:
+    if family is not None and family.is_discrete:
         if observed:
             _check_not_truncated(name, parts["data"])
         _check_rate(graph, name, mean, xs)
@@ -119,7 +119,7 @@ def read_likelihood(
 
 def _check_not_truncated(name: str, data: Variable) -> None:
     if (fraction := getattr(data.tag, _FRACTIONAL, None)) is not None:
-        check_counts(name, np.array([fraction]))
+        CountFamily.check_data(name, np.array([fraction]))
 
 
 def _check_rate(graph: Graph, name: str, mean: Variable, xs: frozenset[Variable]) -> None:

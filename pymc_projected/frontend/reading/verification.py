@@ -21,7 +21,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_projected.checks import Array, Mask
 from pymc_projected.errors import ModelError
-from pymc_projected.families.base import At, Family
+from pymc_projected.families.base import Family, TermState
 from pymc_projected.frontend.graphs.graph import UnknownValueError, Values, ancestors
 from pymc_projected.frontend.graphs.powers import is_scalar
 from pymc_projected.frontend.reading.hyperpriors import Precision
@@ -29,9 +29,8 @@ from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
 from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.frontend.reading.observed import node_of
 from pymc_projected.frontend.variables.ops import FaceRank
-from pymc_projected.gibbs.objective import Hyperprior
+from pymc_projected.gibbs.hyperpriors import Gamma, Hyperprior
 from pymc_projected.gibbs.tables import Table
-from pymc_projected.gibbs.updates import Gamma
 
 _POINTS = 3
 # A misreading changes the log-density by a large share. A user's operator may well compute in
@@ -112,15 +111,15 @@ class _Verifier:
     def __init__(self, numbers: BlockNumbers) -> None:
         self._model = numbers.model
         self._numbers = numbers
-        self._posterior = numbers.posterior
+        self._objective = numbers.objective
         self._rng = np.random.default_rng(0)
 
     def run(self) -> None:
         for factor in self._factors():
             with suppress(UnknownValueError, np.linalg.LinAlgError):
                 _require_agreement(factor.label, [self._compare(factor) for _ in range(_POINTS)])
-        posterior = self._posterior
-        priors = [*posterior.hyperpriors, *(shape.table for shape in posterior.shapes)]
+        objective = self._objective
+        priors = [*objective.hyperpriors, *(shape.table for shape in objective.shape_priors)]
         for precision, place in self._numbers.block.places.items():
             comparisons = list(self._compare_hyperprior(precision, priors[place]))
             _require_agreement(f"prior of {precision.rv.name!r}", comparisons)
@@ -132,8 +131,12 @@ class _Verifier:
             if not (term.likelihood.multivariate and term.has_gaps):
                 yield self._likelihood(term)
         for number in range(len(numbers.block.members)):
-            if any(weight.prior == number for weight in self._posterior.weights):
+            if self._prior_terms(number):
                 yield self._prior(number)
+
+    def _prior_terms(self, number: int) -> list[int]:
+        terms = enumerate(self._objective.terms)
+        return [index for index, term in terms if term.is_prior and term.variable == number]
 
     def _likelihood(self, term: LikelihoodTerm) -> _Factor:
         numbers, likelihood = self._numbers, term.likelihood
@@ -169,7 +172,7 @@ class _Verifier:
     def _prior(self, number: int) -> _Factor:
         numbers, block = self._numbers, self._numbers.block
         rv = block.members[number].rv
-        terms = [i for i, weight in enumerate(self._posterior.weights) if weight.prior == number]
+        terms = self._prior_terms(number)
         # PyMC copies the graph of a random walk, so the model's variables need stand-ins.
         parents = ancestors(*rv.owner.inputs).intersection(self._model.basic_RVs)
         stand_ins = {parent: parent.type() for parent in parents}
@@ -191,21 +194,20 @@ class _Verifier:
         return _Factor(f"prior of {rv.name!r}", logp, terms, compare, sources)
 
     def _weights(self, point: _Point) -> Array:
-        return self._posterior.weights_at(point.precisions.tolist())
+        return self._objective.weights(point.precisions.tolist())
 
     def _residuals(self, term: int, point: _Point) -> Array:
-        matrix, rows = self._posterior.problem.terms[term]
-        return matrix @ point.x - self._posterior.targets[rows]
+        matrix, rows = self._objective.problem.terms[term]
+        return matrix @ point.x - self._objective.targets[rows]
 
     def _gaussian(self, terms: list[int], point: _Point) -> Array:
         """Return the summands of the log-density of Gaussian terms and of penalties."""
-        problem, weights = self._posterior.problem, self._weights(point)
+        problem, weights = self._objective.problem, self._weights(point)
         summands = []
         for term in terms:
             if term < len(problem.matrices):
                 residuals = self._residuals(term, point)
-                count = self._posterior.weights[term].observations
-                count += self._posterior.weights[term].rank or 0
+                count = self._objective.terms[term].count or 0
                 summands.append(-weights[term] * (residuals @ residuals) / 2)
                 summands.append(count / 2 * np.log(weights[term]))
             else:
@@ -215,22 +217,22 @@ class _Verifier:
 
     def _non_gaussian(self, term: int, point: _Point) -> Array:
         """Return each datum's log-density in a term that is not Gaussian."""
-        posterior = self._posterior
-        family = posterior.families[term]
+        objective = self._objective
+        family = objective.families[term][0]
         shape = family.shape
-        if family.number is not None:
-            drawn = point.precisions[len(posterior.hyperpriors) + family.number]
-            shape = posterior.shapes[family.number].shape(drawn)
-        at = At(self._residuals(term, point), self._weights(point)[term], shape)
+        if family.shape_index is not None:
+            drawn = point.precisions[len(objective.hyperpriors) + family.shape_index]
+            shape = objective.shape_priors[family.shape_index].shape(drawn)
+        at = TermState(self._residuals(term, point), self._weights(point)[term], shape)
         return _family_logp(family, at)
 
     def _compare(self, factor: _Factor) -> _Comparison:
-        problem, values = self._posterior.problem, self._numbers.values
+        problem, values = self._objective.problem, self._numbers.values
         terms = [term for term in factor.terms if term < len(problem.matrices)]
         point = _Point(np.zeros(problem.size), self._random_precisions())
         weights = self._weights(point)[terms]
         diagonal = weights @ problem.diagonals[terms]
-        targets = [self._posterior.targets[problem.terms[term][1]] for term in terms]
+        targets = [self._objective.targets[problem.terms[term][1]] for term in terms]
         misfit = sum(w * (c @ c) + len(c) for w, c in zip(weights, targets, strict=True))
         point = point._replace(x=self._random_x(diagonal, misfit))
         self._set(factor.logp.values, point)
@@ -253,8 +255,8 @@ class _Verifier:
 
     def _random_precisions(self) -> Array:
         """Return precisions near 1, and for each shape a node of its table."""
-        precisions = np.exp(self._rng.uniform(-1, 1, len(self._posterior.hyperpriors)))
-        tables = [shape.table for shape in self._posterior.shapes]
+        precisions = np.exp(self._rng.uniform(-1, 1, len(self._objective.hyperpriors)))
+        tables = [shape.table for shape in self._objective.shape_priors]
         return np.append(precisions, [table.values[self._random_node(table)] for table in tables])
 
     def _random_node(self, table: Table) -> int:
@@ -265,7 +267,7 @@ class _Verifier:
 
     def _random_x(self, diagonal: Array, misfit: float) -> Array:
         """Return a point within the bounds, at which every column matters as much as the target."""
-        region, origin = self._posterior.problem.region, self._posterior.origin
+        region, origin = self._objective.problem.region, self._objective.feasible_point
         steps = self._rng.uniform(-1, 1, len(origin))
         if diagonal.any():
             diagonal = np.maximum(diagonal, _FAINTEST_COLUMN * diagonal.max())
@@ -309,14 +311,14 @@ class _Verifier:
         return log, prior.alpha * log - prior.beta * np.exp(log)
 
 
-def _family_logp(family: Family, at: At) -> Array:
+def _family_logp(family: Family, at: TermState) -> Array:
     """Return PyMC's logp of a family's distribution, at the parameters that the sampler uses.
 
     The residual of counts is their mean. Other families have a location, so a residual is the
     mean of a datum that is 0.
     """
-    mean, data = at.residuals, np.zeros(len(at.residuals))
-    if family.of_counts:
+    mean, data = at.predictor, np.zeros(len(at.predictor))
+    if family.is_discrete:
         data = family.data
         mean = np.where(mean > _FAINTEST_MEAN * mean.max(), mean, np.nan)
     known = {"mean": mean, "scale": at.weight**-0.5, "shape": at.shape}

@@ -54,7 +54,7 @@ def arrange(
     ]
     rest = {kind: [var for var in each if var not in drawn] for kind, each in selected.items()}
     # A step keeps the place of its first variable. But counts may be impossible until x has moved.
-    counts = any(each.family and each.family.of_counts for b in blocks for each in b.likelihoods)
+    counts = any(each.family and each.family.is_discrete for b in blocks for each in b.likelihoods)
 
     def order(var: Variable) -> tuple[bool, int]:
         return not (counts and var in drawn), model.value_vars.index(var)

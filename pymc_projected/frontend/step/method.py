@@ -18,15 +18,15 @@ from pymc_projected import machine
 from pymc_projected.frontend.compat import ChainAwareStep, Point
 from pymc_projected.frontend.step.sampler import ModelSampler, Statistics
 from pymc_projected.frontend.variables.distribution import ProjectedGaussianRV
-from pymc_projected.gibbs.chain import Bookmark
+from pymc_projected.gibbs.chain import ChainState
 from pymc_projected.solvers.choose import Options
 
 
 @dataclass(kw_only=True)
 class GibbsState(StepMethodState):
-    """The step's ``sampling_state``. It has no bookmarks until a chain has begun."""
+    """The step's ``sampling_state``. It has no chain_states until a chain has begun."""
 
-    _bookmarks: list[Bookmark]
+    _chain_states: list[ChainState]
 
 
 class PolyhedralConeGibbs(ChainAwareStep):
@@ -131,7 +131,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
         with warnings.catch_warnings(action="ignore"):
             twin.sampler = self._new_sampler()
             twin._leave(self._left)
-        twin._bookmarks = deepcopy(self._bookmarks)
+        twin._chain_states = deepcopy(self._chain_states)
         return twin
 
     def _describe(self) -> None:
@@ -158,14 +158,14 @@ class PolyhedralConeGibbs(ChainAwareStep):
         self._running = False
 
     @property
-    def _bookmarks(self) -> list[Bookmark]:
-        return self.sampler.bookmarks if self._running else []
+    def _chain_states(self) -> list[ChainState]:
+        return self.sampler.chain_states if self._running else []
 
-    @_bookmarks.setter
-    def _bookmarks(self, bookmarks: list[Bookmark]) -> None:
-        self._running = bool(bookmarks)
-        if bookmarks:
-            self.sampler.bookmarks = bookmarks
+    @_chain_states.setter
+    def _chain_states(self, chain_states: list[ChainState]) -> None:
+        self._running = bool(chain_states)
+        if chain_states:
+            self.sampler.chain_states = chain_states
 
     def step(self, point: Point) -> tuple[Point, list[Statistics]]:
         """Make one Gibbs iteration."""

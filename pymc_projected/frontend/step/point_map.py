@@ -8,11 +8,11 @@ from pymc_projected.frontend.compat import Point
 from pymc_projected.frontend.graphs.affine import AffineMap
 from pymc_projected.frontend.reading.gaussians import Joined
 from pymc_projected.frontend.reading.numbers import BlockNumbers
-from pymc_projected.gibbs.chain import Bookmark, Draw
+from pymc_projected.gibbs.chain import ChainState, Draw
 from pymc_projected.operators.algebra import Matrix
 
 
-class Coding:
+class PointMap:
     """A point holds transformed values by name, and a chain one flat x and the precisions."""
 
     def __init__(self, model: pm.Model, numbers: BlockNumbers) -> None:
@@ -51,8 +51,8 @@ class Coding:
             return 1.0
         return scale.from_value(self._numbers.values, point[self._vars[scale.rv].name])[0] ** 0.5
 
-    def precisions(self, point: Point) -> Array:
-        """The block's precisions in a point."""
+    def parameters(self, point: Point) -> Array:
+        """Return the block's precisions and shapes in a point."""
         values, each = self._numbers.values, self._block.places
         return np.concatenate(
             [[], *(p.from_value(values, point[self._vars[p.rv].name]) for p in each)]
@@ -75,16 +75,16 @@ class Coding:
             point[var.name] = value.reshape(shape).astype(var.dtype)
             self._written[joined] = self._marks(joined, point), part
 
-    def write(self, draw: Draw[float], after: Bookmark, point: Point) -> None:
+    def write(self, draw: Draw[float], after: ChainState, point: Point) -> None:
         """Put a draw into a point, and impute any missing data."""
-        self.place(draw.x, draw.precisions, point)
+        self.place(draw.x, draw.parameters, point)
         for number, term in enumerate(self._numbers.terms):
             if (missing := term.likelihood.missing) is not None:
-                precisions = self._numbers.precisions_in(term.likelihood.scale, draw.precisions)
+                precisions = self._numbers.precisions_in(term.likelihood.scale, draw.parameters)
                 rng = np.random.default_rng([*after.key, 3 + number, after.draws])
                 shape = None
                 if (unknown := self._block.shapes.get(term.likelihood.shape)) is not None:
-                    drawn = draw.precisions[self._block.places[unknown.variable]].item()
+                    drawn = draw.parameters[self._block.places[unknown.variable]].item()
                     shape = unknown.prior(self._numbers.values).shape(drawn)
                 values = term.impute(self._numbers.values, draw.x, precisions, rng, shape)
                 point[self._vars[missing].name] = values.astype(self._vars[missing].dtype)

@@ -18,7 +18,7 @@ from pymc_projected.frontend.reading.numbers import BlockNumbers, values_of
 from pymc_projected.frontend.reading.roles import Block, read_model
 from pymc_projected.frontend.step.block import BlockChain
 from pymc_projected.frontend.step.progress import SetUp
-from pymc_projected.gibbs.chain import Bookmark, Draw
+from pymc_projected.gibbs.chain import ChainState, Draw
 from pymc_projected.gibbs.randomness import Key
 from pymc_projected.solvers.choose import Options
 
@@ -75,12 +75,12 @@ class ModelSampler:
         self.observe(self._initial)
         found: list[Warning] = []
         for block in self.blocks:
-            if not only_observations or block.numbers.posterior.families:
+            if not only_observations or block.numbers.objective.families:
                 self._set_up.stage = "reading and checking the matrices"
                 block.numbers.read()
                 found += check_block(block.numbers, self.options, not self._others, verify=verify)
             self._set_up.stage = "fitting a start (the first use of a solver also compiles it)"
-            found += block.starter.fit()
+            found += block.initialiser.prepare(block.statistics)
         return found
 
     def _prepare(self) -> None:
@@ -88,7 +88,7 @@ class ModelSampler:
             warnings.warn(warning, stacklevel=4)
         for block in self.blocks:
             unknowns = names(unknown.rv for unknown in block.numbers.block.unknowns)
-            solver = self.options.candidates(block.numbers.posterior.problem)[0]
+            solver = self.options.candidates(block.numbers.objective.problem)[0]
             _log.info("Solver for %s: %r.", unknowns, solver.name)
 
     def refresh(self) -> None:
@@ -119,44 +119,44 @@ class ModelSampler:
     def check_start(self, point: Point) -> None:
         """Refuse an initial x that is not feasible."""
         for block in self.blocks:
-            block.starter.check(point)
+            block.initialiser.check(point)
 
     def start(self, key: Key, point: Point | None = None, index: int = 0) -> None:
         """Begin a chain at ``point`` or at the fit, or resume it from the draw before ``index``."""
         for number, block in enumerate(self.blocks):
             if point and index:
-                x, precisions = block.coding.position(point), block.coding.precisions(point)
+                x, precisions = block.point_map.position(point), block.point_map.parameters(point)
             else:
-                x, precisions = block.starter.x(point), None
-            block.begin(Bookmark((*key, number), x, index, precisions))
+                x, precisions = block.initialiser.initial_x(point), None
+            block.begin(ChainState((*key, number), x, index, precisions))
 
     @property
-    def bookmarks(self) -> list[Bookmark]:
+    def chain_states(self) -> list[ChainState]:
         """Where the chain is. Setting them resumes it there."""
-        return [block.chain.bookmark for block in self.blocks]
+        return [block.chain.saved for block in self.blocks]
 
-    @bookmarks.setter
-    def bookmarks(self, bookmarks: list[Bookmark]) -> None:
-        for block, bookmark in zip(self.blocks, bookmarks, strict=True):
-            block.begin(bookmark)
+    @chain_states.setter
+    def chain_states(self, chain_states: list[ChainState]) -> None:
+        for block, state in zip(self.blocks, chain_states, strict=True):
+            block.begin(state)
 
     def place(self, point: Point) -> None:
         """Put the chain's x into a point."""
         for block in self.blocks:
-            block.coding.place(block.chain.x, block.chain.precisions, point)
+            block.point_map.place(block.chain.x, block.chain.flat_parameters, point)
 
     def follow(self, point: Point) -> None:
         """Continue from a point that other samplers, or a caller, may have changed."""
         self.observe(point)
         for block in self.blocks:
-            if (x := block.coding.position(point)).tobytes() != block.chain.x.tobytes():
+            if (x := block.point_map.position(point)).tobytes() != block.chain.x.tobytes():
                 block.chain.move_to(x)
 
     def step(self, point: Point) -> tuple[Point, Statistics]:
         """Make one Gibbs iteration, and put it into a copy of the point."""
         point, draws = dict(point), [block.advance() for block in self.blocks]
         for block, draw in zip(self.blocks, draws, strict=True):
-            block.coding.write(draw, block.chain.bookmark, point)
+            block.point_map.write(draw, block.chain.saved, point)
         return point, self._statistics(draws)
 
     def advance(self, most: int) -> tuple[dict[str, Array], Statistics]:
@@ -164,7 +164,7 @@ class ModelSampler:
         draws = [block.advance_by(most if len(self.blocks) == 1 else 1) for block in self.blocks]
         values: dict[str, Array] = {}
         for block, draw in zip(self.blocks, draws, strict=True):
-            values |= block.coding.natural_values(draw.x, draw.precisions)
+            values |= block.point_map.natural_values(draw.x, draw.parameters)
         return values, self._statistics(draws)
 
     def _statistics(self, draws: Sequence[Draw[Any]]) -> Statistics:
@@ -181,7 +181,7 @@ class ModelSampler:
             "converged": self.options.met_by(error),
         }
         for block, draw in zip(self.blocks, draws, strict=True):
-            own = block.starter.watch(draw.x, draw.weights, block.chain.state)
+            own = block.statistics.of(draw.x, draw.weights, block.chain)
             own |= {"pull": draw.pull} if block.numbers.block.is_balanced else {}
             for name, value in own.items():
                 statistics[name] = (
@@ -192,7 +192,7 @@ class ModelSampler:
     @property
     def further_statistics(self) -> dict[str, Shape]:
         """The shapes of the floats that this model's draws report, beside those of every model."""
-        found = {n: shape for b in self.blocks for n, shape in b.starter.watch.shapes.items()}
+        found = {n: shape for b in self.blocks for n, shape in b.statistics.shapes.items()}
         balanced = any(block.numbers.block.is_balanced for block in self.blocks)
         return found | {"pull": ()} if balanced else found
 

@@ -1,69 +1,66 @@
-"""The statistics of a block's draws that tell of its totals, its noise and its outliers."""
-
-from typing import Any
+"""The sampler statistics that tell of a block's totals, its noise and its outliers."""
 
 import numpy as np
 
 from pymc_projected.checks import Array, Shape
 from pymc_projected.frontend.reading.numbers import BlockNumbers
-from pymc_projected.gibbs.curved import terms_at
+from pymc_projected.gibbs.chain import Chain
+from pymc_projected.gibbs.minimise.choose import MinimiserCache
 from pymc_projected.gibbs.start.excess import Excess, can_build_up, fitted_noise, has_two_sides
 from pymc_projected.gibbs.start.pilot import Pilot
-from pymc_projected.solvers.base import Solver, State
 
 
-class Watch:
+class BlockStatistics:
     """Which statistics there are depends on the model's structure alone, and not on its data."""
 
     def __init__(self, numbers: BlockNumbers) -> None:
-        self._numbers, block = numbers, numbers.block
-        families = [each.family for each in block.likelihoods if each.family is not None]
-        self._watched = {
+        self._numbers = numbers
+        block = numbers.block
+        has_counts = any(each.family and each.family.is_discrete for each in block.likelihoods)
+        self._totals = {
             f"{unknown.rv.name}_{kind}": (numbers.parts[unknown.rv], kind == "inward")
             for unknown in block.unknowns
-            if not unknown.prior.balanced and can_build_up(unknown.prior.region)
-            if not any(family.of_counts for family in families)
+            if not (unknown.prior.balanced or has_counts) and can_build_up(unknown.prior.region)
             for kind in ["excess", "inward"][: 1 + has_two_sides(unknown.prior.region)]
         }
         scales = numbers.values.graph.parents(*(each.scale for each in block.likelihoods))
-        self._of_noise = bool(self._watched and scales and not block.is_balanced)
+        self._has_noise_ratio = bool(self._totals and scales and not block.is_balanced)
 
     @property
     def shapes(self) -> dict[str, Shape]:
         """The shape of each statistic."""
-        found = dict.fromkeys(
-            [*self._watched, *["noise_ratio"] * self._of_noise], tuple[int, ...]()
-        )
+        found: dict[str, Shape] = dict.fromkeys(self._totals, ())
+        if self._has_noise_ratio:
+            found["noise_ratio"] = ()
         for term in self._numbers.observed:
             if (family := term.likelihood.family) is not None:
-                suffix, by_datum = family.statistic
-                found[f"{term.likelihood.name}_{suffix}"] = term.layout.shape if by_datum else ()
+                name = f"{term.likelihood.name}_{family.statistic.suffix}"
+                found[name] = term.layout.shape if family.statistic.is_by_datum else ()
         return found
 
-    def prepare(self, pilot: Pilot, solver: Solver) -> None:
-        """Measure at the weights that the pilot has reached."""
-        posterior = self._numbers.posterior
+    def prepare(self, pilot: Pilot, minimisers: MinimiserCache) -> None:
+        """Set up the measurements at the weights that the pilot has reached."""
+        objective = self._numbers.objective
         self._excesses = {
-            name: Excess(posterior, pilot, *what) for name, what in self._watched.items()
+            name: Excess(objective, pilot, part, inward)
+            for name, (part, inward) in self._totals.items()
         }
-        if self._of_noise:
-            self._noise = fitted_noise(posterior, solver, pilot)
+        if self._has_noise_ratio:
+            self._noise_weights = fitted_noise(objective, minimisers.get(objective.problem), pilot)
 
-    def __call__(self, x: Array, weights: Array, state: State) -> dict[str, Any]:
-        """For one draw, or for several in rows, of which ``state`` is the last."""
-        posterior = self._numbers.posterior
-        found = {name: excess(posterior, x, weights) for name, excess in self._excesses.items()}
-        if self._of_noise:
-            found["noise_ratio"] = np.sqrt((self._noise / weights).max(axis=-1))
-        if state.residuals is None or state.drawn is None:
-            return found
-        terms = terms_at(posterior, state.residuals, state.drawn)
-        for (term, places), (family, at) in zip(self._numbers.curved, terms, strict=True):
-            suffix, by_datum = family.statistic
-            name, batch = f"{term.likelihood.name}_{suffix}", x.shape[:-1]
-            if by_datum:
-                shape, own = term.layout
-                found.setdefault(name, np.ones(batch + shape)).flat[own[places]] = family.report(at)
+    def of(self, x: Array, weights: Array, chain: Chain) -> dict[str, Array]:
+        """Return the statistics of the chain's last draw, or of its last draws in rows."""
+        objective = self._numbers.objective
+        found = {name: excess(objective, x, weights) for name, excess in self._excesses.items()}
+        if self._has_noise_ratio:
+            found["noise_ratio"] = np.sqrt((self._noise_weights / weights).max(axis=-1))
+        terms = objective.family_states(chain.state, chain.parameters)
+        for (family, at), (term, places) in zip(terms, self._numbers.origins, strict=False):
+            name = f"{term.likelihood.name}_{family.statistic.suffix}"
+            batch = x.shape[:-1]
+            if family.statistic.is_by_datum:
+                values = found.setdefault(name, np.ones(batch + term.layout.shape))
+                values.flat[term.layout.places[places]] = family.report(at)
             else:
                 found[name] = np.full(batch, family.report(at))
         return found

@@ -3,7 +3,8 @@
 With r the root of the Hessian's diagonal and e each component's emptiness, a balanced draw
 minimises the objective f plus ``a * (r e)ᵀx``. The strength a is the least value up to a limit
 at which the imbalance ``(e / r)ᵀ ∇f(x)`` is not positive. Emptiness is negative towards an upper
-bound, and each of the two sides has its own strength.
+bound, and each of the two sides has its own strength. For counts, the pull also stops once the
+means add up to the perturbed counts. The rule is this package's own.
 
 Arrays here have a row for each component, or for each side, and a column for each draw.
 """
@@ -24,7 +25,7 @@ from pymc_projected.operators.algebra import Matrix, diagonal
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """For each side, the bounds, and the mean over each component and its neighbours that have one.
+    """Holds each side's bounds, and a matrix that averages each component with its neighbours.
 
     A side's mean has an empty row for a component that is not balanced there.
     """
@@ -33,12 +34,10 @@ class Balance:
     means: tuple[sp.csr_array, sp.csr_array]
     is_prior: Mask
     """Which terms are priors."""
-    strongest: float = BALANCE.strongest_pull
-    """The limit of the strength."""
 
     @classmethod
     def of(cls, region: Region, members: Mask, matrices: list[Matrix], is_prior: Mask) -> "Balance":
-        """For these ``members`` of x, whose neighbours are those in the priors' structures."""
+        """Balance these ``members`` of x, whose neighbours are those in the priors' structures."""
         L = sp.vstack(
             [sp.csr_array(m) for m, prior in zip(matrices, is_prior, strict=True) if prior]
         )
@@ -49,11 +48,11 @@ class Balance:
         ).astype(float)
         bounds, means = [], []
         for bound in (region.lower, region.upper):
-            held = members & np.isfinite(bound) & (region.lower < region.upper)
-            among = diagonal(held * 1.0) @ near @ diagonal(held * 1.0)
+            is_bounded = members & np.isfinite(bound) & (region.lower < region.upper)
+            among = diagonal(is_bounded * 1.0) @ near @ diagonal(is_bounded * 1.0)
             means.append(sp.csr_array(diagonal(1 / np.maximum(among.sum(axis=1), 1)) @ among))
             means[-1].eliminate_zeros()
-            bounds.append(np.where(held, bound, 0))
+            bounds.append(np.where(is_bounded, bound, 0))
         return cls((bounds[0], bounds[1]), (means[0], means[1]), is_prior)
 
     @cached_property
@@ -61,19 +60,19 @@ class Balance:
         return np.diff(self.means[0].indptr) + np.diff(self.means[1].indptr) > 0
 
     def emptiness(self, x: Array, weights: Array, diagonals: Array) -> Array:
-        """1 deep in a region that x leaves at its lower bound, -1 at its upper, 0 where it is off.
+        """Return 1 deep in a region where x is at its lower bound, -1 at its upper, and else 0.
 
         Depth is measured in the geometric mean of two sds of a component given its neighbours: the
         posterior's and the prior's. The first alone is far too small where the data are blurred.
         It fades to 0 for a component that the data do not see, since nothing says that it is empty.
         """
         weights = weights[: len(diagonals)]
-        data, prior = (weights * ~self.is_prior) @ diagonals, (weights * self.is_prior) @ diagonals
-        roots, priors = np.sqrt(data + prior), np.sqrt(prior)
-        unit, result = (
-            np.sqrt(roots * np.maximum(priors, BALANCE.weakest_prior * roots)),
-            np.zeros(len(x)),
-        )
+        data = (weights * ~self.is_prior) @ diagonals
+        prior = (weights * self.is_prior) @ diagonals
+        roots = np.sqrt(data + prior)
+        priors = np.sqrt(prior)
+        unit = np.sqrt(roots * np.maximum(priors, BALANCE.weakest_prior * roots))
+        result = np.zeros(len(x))
         for sign, bound, mean in zip((1, -1), self.bounds, self.means, strict=True):
             if mean.nnz:
                 depth = unit * (mean @ abs(x - bound))
@@ -99,33 +98,35 @@ class Imbalance(NamedTuple):
     free: Array
 
     def slope(self, stiffness: float) -> Array:
-        """How fast it falls. A free component stands in for ``stiffness`` of its neighbours."""
+        """Return how fast it falls. A free component stands in for ``stiffness`` neighbours."""
         weight = self.weight + 1e-300
         return weight / (1 + (weight / (self.moving + 1e-9 * weight) - 1) / stiffness)
 
-    def error(self, strengths: Array, slope: Array, stiffness: float, strongest: float) -> Array:
-        """How far each draw is from the balanced one, over the spread of the draws."""
-        room = np.where(self.value > 0, strongest - strengths, strengths)
+    def errors(self, strengths: Array, slope: Array, stiffness: float) -> Array:
+        """Return how far each side leaves a draw from the balanced one, over the spread."""
+        room = np.where(self.value > 0, BALANCE.strongest_pull - strengths, strengths)
         work = abs(self.value) * np.minimum(abs(self.value) / slope, room)
-        return 2 * np.sqrt(work.sum(axis=0) / (stiffness * np.maximum(self.free, 1)))
+        return 2 * np.sqrt(work / (stiffness * np.maximum(self.free, 1)))
 
 
 @kernel(fastmath=REASSOCIATE)
-def fill_tilts(emptiness: Array, roots: Array, strengths: Array, tilts: Array) -> None:
-    """The gradient of the pull."""
+def fill_linear_terms(
+    emptiness: Array, roots: Array, strengths: Array, linear_terms: Array
+) -> None:
+    """Write the gradient of the pull into ``linear_terms``."""
     for i in range(len(emptiness)):
         for lane in range(emptiness.shape[1]):
             e = emptiness[i, lane]
-            tilts[i, lane] = (
+            linear_terms[i, lane] = (
                 roots[i, lane] * e * (strengths[0, lane] if e > 0 else strengths[1, lane])
             )
 
 
 @kernel(fastmath=REASSOCIATE)
 def imbalance(
-    emptiness: Array, roots: Array, strengths: Array, x: Array, bounds: Array, forces: Array
+    emptiness: Array, roots: Array, strengths: Array, x: Array, bounds: Array, gradient: Array
 ) -> Imbalance:
-    """``forces`` is the gradient with the pull, which counts only where x is at one of ``bounds``.
+    """Measure the imbalance. ``gradient`` includes the pull, and counts only at one of ``bounds``.
 
     So the value is exactly 0 for a feasible Gaussian draw with no pull.
     """
@@ -134,13 +135,14 @@ def imbalance(
     free = np.zeros(lanes)
     for i in range(len(emptiness)):
         for lane in range(lanes):
-            e, loose = emptiness[i, lane], bounds[i, 0] < x[i, lane] < bounds[i, 1]
-            free[lane] += loose
+            e = emptiness[i, lane]
+            is_free = bounds[i, 0] < x[i, lane] < bounds[i, 1]
+            free[lane] += is_free
             if e != 0:
                 side = 0 if e > 0 else 1
                 weight[side, lane] += e * e
-                if loose:
+                if is_free:
                     moving[side, lane] += e * e
                 else:
-                    value[side, lane] += e / roots[i, lane] * forces[i, lane]
+                    value[side, lane] += e / roots[i, lane] * gradient[i, lane]
     return Imbalance(value - strengths * weight, weight, moving, free)

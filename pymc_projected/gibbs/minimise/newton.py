@@ -1,59 +1,67 @@
-"""Terms whose rows have weights of their own in each draw, or are not quadratic at all.
+"""The proximal Newton method (Lee, Sun and Saunders, 2014), for terms that are not Gaussian.
 
-They come first in a `Problem`. A solver sees them only through quadratic models, which it renews
-until they stop changing.
+Each step replaces every loss by a quadratic model, as in iteratively reweighted least squares
+(IRLS), and minimises the result over the set. A loss safeguards its own model, so that no line
+search is needed.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
 
 import numpy as np
 
 from pymc_projected.checks import Array
+from pymc_projected.gibbs.state import Perturbed
+from pymc_projected.solvers.base import Problem, Quadratic
+
+_NO_MODEL = Quadratic(np.zeros(0), np.zeros(0))
 
 
-class Quadratic(NamedTuple):
-    """Each row adds its term's weight times ``curvature * (residual - target)² / 2``."""
+class Newton:
+    """The sequence of quadratic models of one draw.
 
-    curvatures: Array
-    targets: Array
+    Approximate IRLS weights stay within ``limits`` times the problem's typical ones.
+    """
 
-    def distance(self, other: "Quadratic", residuals: Array, weights: Array) -> float:
-        """At most how many sd its minimiser is from the other's, which has ``residuals``."""
-        change = self.curvatures * (residuals - self.targets)
-        change -= other.curvatures * (residuals - other.targets)
-        return float(np.sqrt((weights * change) @ (change / self.curvatures)))
+    def __init__(
+        self, problem: Problem, limits: tuple[float, float], perturbed: Perturbed, residuals: Array
+    ) -> None:
+        self._problem = problem
+        self._limits = limits
+        self._parts: list[Quadratic | None] = [None] * problem.n_reweighted
+        self.model = _NO_MODEL
+        """The current model of all the reweighted rows."""
+        self.renew(perturbed, residuals)
 
+    def renew(self, perturbed: Perturbed, residuals: Array) -> None:
+        """Expand the losses again, now that the last model has led to these residuals."""
+        parts = []
+        for loss, last, (_, rows) in zip(
+            perturbed.losses, self._parts, self._problem.terms, strict=False
+        ):
+            typical = self._problem.typical_weights[rows]
+            parts.append(loss.quadratic(residuals[rows], last, typical, self._limits))
+        self._parts = list(parts)
+        self.model = stacked(parts)
 
-class Drawn(NamedTuple):
-    """What was drawn before x: each term's weight, and each unknown shape of a likelihood."""
+    def refine(self, perturbed: Perturbed, residuals: Array) -> float:
+        """Renew the model, and return a bound on how many sd that will move the minimiser.
 
-    weights: Array
-    shapes: Array
-
-
-class Loss(Protocol):
-    """One draw's objective on those rows, with its perturbation."""
-
-    @property
-    def drawn(self) -> Drawn:
-        """Its weights and shapes."""
-
-    def model(
-        self, residuals: Array, last: Quadratic | None, limits: tuple[float, float]
-    ) -> Quadratic:
-        """The next model, after the ``last`` one has led to ``residuals``.
-
-        If it is only an approximation, its curvatures are within ``limits`` times the typical ones.
+        The bound is the change in the gradient, in the norm of the new model's inverse Hessian.
         """
+        if not perturbed.losses:
+            return 0.0
+        last = self.model
+        self.renew(perturbed, residuals)
+        change = self.model.weights * (residuals - self.model.response)
+        change -= last.weights * (residuals - last.response)
+        count = self._problem.n_reweighted
+        term_weights = np.repeat(perturbed.weights[:count], self._problem.heights[:count])
+        return float(np.sqrt((term_weights * change) @ (change / self.model.weights)))
 
 
-class Fixed(NamedTuple):
-    """The `Loss` that is this quadratic."""
-
-    drawn: Drawn
-    quadratic: Quadratic
-
-    def model(
-        self, residuals: Array, last: Quadratic | None, limits: tuple[float, float]
-    ) -> Quadratic:
-        return self.quadratic
+def stacked(parts: Sequence[Quadratic]) -> Quadratic:
+    """Join the models of consecutive terms."""
+    if len(parts) <= 1:
+        return parts[0] if parts else _NO_MODEL
+    weights = np.concatenate([part.weights for part in parts])
+    return Quadratic(weights, np.concatenate([part.response for part in parts]))

@@ -1,1 +1,1 @@
-"""What is found before the first draw: the start, the evidence, and the excess of sums."""
+"""What is found before the first draw: the start, the fit and its evidence, and the excess."""

@@ -9,91 +9,104 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
-from pymc_projected.gibbs.curved import working
-from pymc_projected.gibbs.objective import Posterior
+from pymc_projected.gibbs.minimise.base import Minimiser
+from pymc_projected.gibbs.minimise.newton import stacked
+from pymc_projected.gibbs.objective import Objective
 from pymc_projected.gibbs.start.evidence import fit_once
+from pymc_projected.gibbs.start.leverage import Probes
 from pymc_projected.gibbs.start.pilot import Pilot
+from pymc_projected.gibbs.state import Parameters
+from pymc_projected.gibbs.terms import Role
 from pymc_projected.operators.algebra import diagonal
-from pymc_projected.solvers.base import Problem, Solver
 
+# The excess of fewer bounded components than this stays within the spread of their total.
 _FEWEST_BOUNDS = 16
 # More steps would reach directions that only the bounds determine, where no total can be compared.
-_STEPS = 4
+_CG_STEPS = 4
+_CG_TOLERANCE = 0.01
+# With fewer degrees of freedom than this, a fit says too little of the noise.
 _FEWEST_SPARE_DATA = 8
-_REFITS = 8
+# The fit is repeated at most so often, while it raises a noise's weight by at least this factor.
+_MOST_REFITS = 8
+_LEAST_RISE = 1.3
+# One refit lowers a prior's weight by at most this factor, so that it stays near the last fit.
+_GREATEST_FALL = 10
 
 
 def can_build_up(region: Region) -> bool:
-    """Whether a set is plain bounds, on enough components for their excess to matter."""
-    bounded = (np.isfinite(region.lower) | np.isfinite(region.upper)) & (
-        region.lower < region.upper
-    )
-    return region.is_box and not region.penalties and int(bounded.sum()) >= _FEWEST_BOUNDS
+    """Return whether a set is plain bounds, on enough components for their excess to matter."""
+    is_bounded = np.isfinite(region.lower) | np.isfinite(region.upper)
+    count = np.count_nonzero(is_bounded & (region.lower < region.upper))
+    return bool(region.is_box and not region.penalties and count >= _FEWEST_BOUNDS)
 
 
 def has_two_sides(region: Region) -> bool:
-    """Whether the excess at lower bounds and that at upper ones can cancel in the total."""
-    loose = region.lower < region.upper
-    sides = (np.isfinite(bound[loose]).sum() for bound in (region.lower, region.upper))
+    """Return whether the excess at lower bounds and that at upper ones can cancel in the total."""
+    is_free = region.lower < region.upper
+    sides = (np.isfinite(bound[is_free]).sum() for bound in (region.lower, region.upper))
     return bool(min(sides) >= _FEWEST_BOUNDS)
 
 
 class Excess:
-    """The shift in the total of the components ``part``, for any later posterior of the model.
+    """The shift in the total of the components ``part``, for any later objective of the model.
 
     If it is ``inward``, components count negatively where the pilot is nearer their upper bound.
     """
 
-    def __init__(self, posterior: Posterior, pilot: Pilot, part: slice, inward: bool) -> None:
-        problem, ones = posterior.problem, np.zeros(posterior.problem.size)
-        (x, _, _, residuals, drawn), curvatures = pilot.state, None
-        if residuals is not None and drawn is not None:
-            curvatures = working(posterior, residuals, drawn).curvatures
-        rows, ones[part] = problem.row_weights(pilot.weights, curvatures), 1
+    def __init__(self, objective: Objective, pilot: Pilot, part: slice, inward: bool) -> None:
+        problem = objective.problem
+        fixed = objective.with_fixed_weights(pilot.weights)
+        models = Probes.at(fixed, pilot.state, Parameters((), pilot.shapes)).models
+        self._irls_weights = stacked(models).weights
+        rows = problem.row_weights(pilot.weights, self._irls_weights)
+        signs = np.zeros(problem.size)
+        signs[part] = 1
         if inward:
-            ones[problem.region.upper - x < x - problem.region.lower] *= -1
+            x = pilot.state.x
+            signs[problem.region.upper - x < x - problem.region.lower] *= -1
         hessian = LinearOperator(
             (problem.size,) * 2, lambda v: problem.adjoint(rows * problem.apply(v)), dtype=float
         )
-        scaling = diagonal(1 / problem.curvatures(pilot.weights))
-        self._w = abs(ones) * cg(hessian, ones, rtol=0.01, maxiter=_STEPS, M=scaling)[0]
-        self._curvatures = np.zeros(0) if curvatures is None else curvatures
-        self._problem: Problem | None = None
-        self._targets: Array | None = None
+        scaling = diagonal(1 / problem.hessian_diagonal(pilot.weights))
+        solved = cg(hessian, signs, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS, M=scaling)[0]
+        self._direction = abs(signs) * solved
+        self._problem_version: int | None = None
+        self._version: int | None = None
 
-    def __call__(self, posterior: Posterior, x: Array, weights: Array) -> Array:
-        """For draws along any leading axes."""
-        problem = posterior.problem
-        if problem is not self._problem:
-            self._problem, self._targets, self._images = problem, None, problem.apply(self._w)
-            self._images[: len(self._curvatures)] *= self._curvatures
-            self._slopes = np.array([M.T @ self._images[part] for M, part in problem.terms]).T
-        if posterior.targets is not self._targets:
-            self._targets, products = posterior.targets, self._images * posterior.targets
-            self._offsets = np.array([products[part].sum() for _, part in problem.terms])
+    def __call__(self, objective: Objective, x: Array, weights: Array) -> Array:
+        """Return the shift in one draw, or in each of the draws along the leading axes."""
+        problem = objective.problem
+        if problem.version != self._problem_version:
+            self._problem_version = problem.version
+            self._images = problem.apply(self._direction)
+            self._images[: len(self._irls_weights)] *= self._irls_weights
+            self._slopes = np.array([M.T @ self._images[rows] for M, rows in problem.terms]).T
+        if objective.version != self._version:
+            self._version = objective.version
+            products = self._images * objective.targets
+            self._offsets = np.array([products[rows].sum() for _, rows in problem.terms])
         return np.vecdot(x @ self._slopes - self._offsets, weights[..., : len(self._offsets)])
 
 
-def fitted_noise(posterior: Posterior, solver: Solver, pilot: Pilot) -> Array:
-    """Each term's weight by the best fit's misfit, for a likelihood of unknown noise, and else 0.
+def fitted_noise(objective: Objective, minimiser: Minimiser, pilot: Pilot) -> Array:
+    """Return the weight that the best fit gives each likelihood of unknown noise, and else 0.
 
     A fit at too high a noise level is too smooth, so it is repeated at the level that it leaves,
     with the priors' weights lowered as far as the evidence rule asks.
     """
-    weights, x, drawn = pilot.weights, pilot.state.x, pilot.state.drawn
-    shapes = [] if drawn is None else drawn.shapes.tolist()
-    unknown = np.array([w.precision is not None or w.learnt for w in posterior.weights])
-    noise = unknown & np.array([w.observations > 0 for w in posterior.weights])
-    priors = unknown & np.array([w.prior is not None for w in posterior.weights])
-    priors[len(posterior.problem.matrices) :] = False
-    for _ in range(_REFITS):
-        fit = fit_once(posterior.held_at(weights), solver, shapes, x)
-        x, misfits = fit.state.x, fit.state.misfits
-        asked = fit.counts / np.where(misfits > 0, misfits, np.inf)
-        found = np.where(noise & (fit.counts >= _FEWEST_SPARE_DATA), asked, 0)
-        if (found < 1.3 * weights).all():
+    is_unknown = np.array([term.has_unknown_weight for term in objective.terms])
+    is_noise = is_unknown & np.array([term.observations > 0 for term in objective.terms])
+    is_prior = is_unknown & np.array([term.role is Role.PRIOR for term in objective.terms])
+    weights = pilot.weights
+    x = pilot.state.x
+    for _ in range(_MOST_REFITS):
+        fixed = objective.with_fixed_weights(weights)
+        fit = fit_once(fixed, minimiser, Parameters((), pilot.shapes), x)
+        x = fit.state.x
+        asked = fit.counts / np.where(fit.state.misfits > 0, fit.state.misfits, np.inf)
+        found = np.where(is_noise & (fit.counts >= _FEWEST_SPARE_DATA), asked, 0)
+        if (found < _LEAST_RISE * weights).all():
             break
-        weights = np.where(
-            priors, np.clip(asked, weights / 10, weights), np.maximum(weights, found)
-        )
+        lowered = np.clip(asked, weights / _GREATEST_FALL, weights)
+        weights = np.where(is_prior, lowered, np.maximum(weights, found))
     return found

@@ -1,8 +1,13 @@
-"""Each row's leverage: the share of a change in its target that the fit follows."""
+"""Each row's leverage, which is the share of a change in its target that the fit follows.
 
-from collections.abc import Iterator
+Leverages are the diagonal of the hat matrix. They are exact where a dense QR factor is cheap, and
+otherwise come from Hutchinson's (1990) estimator: solves with a little noise of random signs.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from math import prod
 
 import numpy as np
@@ -10,121 +15,142 @@ import scipy.sparse as sp
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
-from pymc_projected.gibbs.minimise.newton import Drawn, Fixed, Loss, Quadratic
-from pymc_projected.gibbs.objective import Posterior
-from pymc_projected.gibbs.projection import Batch
+from pymc_projected.families.base import Loss, QuadraticLoss
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.base import Minimiser
+from pymc_projected.gibbs.minimise.choose import make_minimiser
+from pymc_projected.gibbs.minimise.newton import stacked
+from pymc_projected.gibbs.objective import Objective
+from pymc_projected.gibbs.state import Parameters
 from pymc_projected.law import EVIDENCE
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit, to_dense
 from pymc_projected.operators.rank import is_incidence, null_space
-from pymc_projected.solvers.base import Solver, State
+from pymc_projected.solvers.base import Problem, Quadratic, State
 from pymc_projected.solvers.choose import Options
 
-_DENSE_WORK = 2e9
+# The scatter of the probes is far above this tolerance.
+_PROBE_OPTIONS = Options(tol=0.03, max_iter=2000)
 
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """Leverages of the least squares with this ``model`` of the curved terms.
+    """Least squares with these weights, in which ``models`` stand in for the losses."""
 
-    They are exact if a dense factor is cheap. Otherwise they come from solves with a little noise:
-    none in draw 0, and the same size with a random sign in each row of the later ones.
-    """
+    problem: Problem
+    targets: Array
+    weights: Array
+    models: Sequence[Quadratic]
 
-    posterior: Posterior
-    drawn: Drawn
-    model: Quadratic
-
-    @cached_property
-    def _roots(self) -> Array:
-        return np.sqrt(
-            self.posterior.problem.row_weights(self.drawn.weights, self.model.curvatures)
-        )
-
-    def _noise(self, index: int) -> Array:
-        signs = 2.0 * np.random.default_rng(index).integers(2, size=len(self._roots)) - 1
-        return EVIDENCE.probe_size * bool(index) * signs
-
-    def loss(self, index: int) -> Loss:
-        """A probe's curved terms."""
-        shifts = (self._noise(index) / self._roots)[: len(self.model.targets)]
-        return Fixed(self.drawn, self.model._replace(targets=self.model.targets + shifts))
+    @classmethod
+    def at(cls, objective: Objective, state: State, parameters: Parameters) -> "Probes":
+        """Return the probes of the working model at a fit."""
+        terms = objective.family_states(state, parameters)
+        models = [family.working_model(term) for family, term in terms]
+        weights = objective.weights(parameters.precisions)
+        return cls(objective.problem, objective.targets, weights, models)
 
     @cached_property
     def batch(self) -> Batch:
-        """The probes' schedule."""
-        return Batch(
-            self.posterior.targets, self.drawn.weights, 2**62, self._noise, None, self.loss
-        )
+        """The probes as draws. Draw 0 has no noise, so it is the fit itself."""
+        return Batch(self.targets, self.weights, 2**62, self._noise, self.losses)
 
-    def on_face(self, solver: Solver, fit: State) -> tuple[Array, list[State]]:
-        """Those on the face of a fit, and the states whose faces they stand for."""
-        posterior, region = self.posterior, self.posterior.problem.region
+    def losses(self, number: int) -> list[Loss]:
+        """Return the models, with the noise of a probe in their working response."""
+        if not self.models:
+            return []
+        shifts = self._noise(number) / self._roots
+        return [
+            QuadraticLoss(Quadratic(model.weights, model.response + shifts[rows]))
+            for model, (_, rows) in zip(self.models, self.problem.terms, strict=False)
+        ]
+
+    def on_face(
+        self, objective: Objective, minimiser: Minimiser, fit: State
+    ) -> tuple[Array, list[State]]:
+        """Return the leverages on the face of a fit, and the states whose faces they stand for."""
+        region = self.problem.region
         if region.is_box and not region.penalties:
             exact = self._exact(null_space(region.normals[fit.active]))
             if exact is not None:
                 return exact, [fit]
-        if posterior.problem.curved:
-            solver.forget()
-            fit = solver.draw(self.batch, 0, fit).state
-        count, rows = EVIDENCE.probes * (4 if region.size <= 400 else 1), np.zeros(len(self._roots))
-        states, products = [], np.zeros_like(rows)
-        for index, (state, change) in enumerate(self._responses(solver, fit, count), 1):
+        if self.models:
+            minimiser.forget()
+            fit = self.batch.minimise(minimiser, 0, fit).state
+        count = EVIDENCE.probes_if_small if region.size <= EVIDENCE.small_size else EVIDENCE.probes
+        leverages = np.zeros(len(self._roots))
+        products = np.zeros(len(self._roots))
+        states = []
+        for number, (state, change) in enumerate(self._responses(minimiser, fit, count), 1):
             states.append(state)
-            rows += change**2 / count
-            products += change * self._noise(index) / (EVIDENCE.probe_size * count)
-        for _, part in posterior.problem.terms:
-            rows[part] *= max(products[part].sum(), 0) / (rows[part].sum() or 1)
-        if not region.curves and rows.any():
+            leverages += change**2 / count
+            products += change * self._noise(number) / (EVIDENCE.probe_size * count)
+        # The squares cannot be negative, but only the products have the right sum in each term.
+        for _, rows in self.problem.terms:
+            leverages[rows] *= max(products[rows].sum(), 0) / (leverages[rows].sum() or 1)
+        if not region.curves and leverages.any():
             # They add up to the face's dimension, which removes most of the probes' scatter.
-            rows *= np.mean([posterior.face_dim(state) for state in states]) / rows.sum()
-        return rows, states
+            leverages *= np.mean([objective.face_dim(state) for state in states]) / leverages.sum()
+        return leverages, states
 
-    def on_exact_face(self, solver: Solver, fit: State) -> Array:
-        """Return those of `on_face`, but without probes on any flat face that is small enough."""
-        region = self.posterior.problem.region
+    def on_own_face(self, objective: Objective, minimiser: Minimiser, fit: State) -> Array:
+        """Return the leverages on the face of the fit itself, wherever that is flat and small.
+
+        Probes, which `on_face` uses for all but bounds, also reach the faces nearby.
+        """
+        region = self.problem.region
         is_flat = all(curve.boundary_dim(fit.x[part]) is None for part, curve in region.curves)
         normals = region.normals[fit.active]
-        if is_flat and (is_incidence(normals) or region.size**3 <= _DENSE_WORK):
+        if is_flat and (is_incidence(normals) or region.size**3 <= EVIDENCE.dense_work):
             exact = self._exact(null_space(normals))
             if exact is not None:
                 return exact
-        return self.on_face(solver, fit)[0]
+        return self.on_face(objective, minimiser, fit)[0]
 
     def unconstrained(self) -> Array:
-        """Those with no set and no penalty."""
-        problem = self.posterior.problem
-        if (exact := self._exact(sp.eye_array(problem.size, format="csr"))) is not None:
+        """Return the leverages without the set and the penalties."""
+        size = self.problem.size
+        exact = self._exact(sp.eye_array(size, format="csr"))
+        if exact is not None:
             return exact
-        free = replace(problem, region=Region.everything(problem.size))
-        drawn = self.drawn._replace(weights=self.drawn.weights[: len(free.matrices)])
-        posterior = replace(self.posterior, problem=free, targets=0 * self.posterior.targets)
-        probes = Probes(posterior, drawn, self.model._replace(targets=0 * self.model.targets))
-        solver = Options(tol=0.03, max_iter=2000).build(free)
-        origin, count = free.state(np.zeros(free.size), posterior.targets), 2 * EVIDENCE.probes + 2
-        squares = sum(change**2 for _, change in probes._responses(solver, origin, count))
-        return np.minimum(squares / count, 1)
+        problem = replace(self.problem, region=Region.everything(size))
+        models = [Quadratic(model.weights, 0 * model.response) for model in self.models]
+        probes = Probes(problem, 0 * self.targets, self.weights[: len(problem.matrices)], models)
+        origin = problem.state(np.zeros(size), probes.targets)
+        count = EVIDENCE.probes_without_set
+        responses = probes._responses(make_minimiser(problem, _PROBE_OPTIONS), origin, count)
+        return np.minimum(sum(change**2 for _, change in responses) / count, 1)
 
-    def _responses(self, solver: Solver, fit: State, count: int) -> Iterator[tuple[State, Array]]:
-        state = fit
-        for index in range(1, 1 + count):
-            state = solver.draw(self.batch, index, state).state
-            yield (
-                state,
-                self._roots * self.posterior.problem.apply(state.x - fit.x) / EVIDENCE.probe_size,
-            )
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self.problem.row_weights(self.weights, stacked(self.models).weights))
+
+    def _noise(self, number: int) -> Array:
+        signs = 2.0 * np.random.default_rng(number).integers(2, size=len(self._roots)) - 1
+        return EVIDENCE.probe_size * bool(number) * signs
+
+    def _responses(
+        self, minimiser: Minimiser, fit: State, count: int
+    ) -> Iterator[tuple[State, Array]]:
+        """Yield each probe's solution, and the change in the weighted rows for noise of size 1."""
+        for minimum in islice(self.batch.minima(minimiser, fit, first=1), count):
+            change = self._roots * self.problem.apply(minimum.state.x - fit.x)
+            yield minimum.state, change / EVIDENCE.probe_size
 
     def _exact(self, basis: sp.csr_array) -> Array | None:
         """Return the leverages on the span of the basis, or None if that is too costly."""
-        problem = self.posterior.problem
-        if any(not is_explicit(m) and prod(m.shape) > CHEAP_ENTRIES for m in problem.matrices):
+        problem = self.problem
+        if any(not is_explicit(M) and prod(M.shape) > CHEAP_ENTRIES for M in problem.matrices):
             return None
-        if problem.heights.sum() * float(basis.shape[1]) ** 2 > _DENSE_WORK:
+        if problem.heights.sum() * float(basis.shape[1]) ** 2 > EVIDENCE.dense_work:
             return None
-        blocks, used = [], []
+        blocks = []
+        used = []
         for matrix in problem.matrices:
             block: Matrix = (matrix if is_explicit(matrix) else to_dense(matrix)) @ basis
             used.append(np.diff(block.indptr) > 0 if sp.issparse(block) else block.any(axis=1))
             blocks.append(to_dense(block[used[-1]]))
-        rows, leverages = np.concatenate(used), np.zeros(len(self._roots))
-        leverages[rows] = (np.linalg.qr(self._roots[rows, None] * np.vstack(blocks))[0] ** 2).sum(1)
+        rows = np.concatenate(used)
+        orthonormal = np.linalg.qr(self._roots[rows, None] * np.vstack(blocks))[0]
+        leverages = np.zeros(len(rows))
+        leverages[rows] = (orthonormal**2).sum(axis=1)
         return leverages

@@ -1,7 +1,7 @@
-"""Where a chain starts: at a fit to the data, in the data's own scale.
+"""Where a chain starts, which is at a fit to the data in the data's own scale.
 
 From x = 0 the prior precision is drawn huge, which holds x at 0, and the chain can stay there for
-thousands of draws. So a short pilot runs first, from weights that suit the data and with
+thousands of draws. So a short pilot chain runs first, from weights that suit the data and with
 hyperpriors that have no scale.
 """
 
@@ -12,141 +12,179 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.gibbs.chain import Chain
-from pymc_projected.gibbs.objective import Posterior
-from pymc_projected.gibbs.updates import Gamma, Tally
-from pymc_projected.solvers.base import Solver, State
+from pymc_projected.gibbs.chain import Chain, ChainState
+from pymc_projected.gibbs.hyperpriors import Gamma
+from pymc_projected.gibbs.minimise.base import Minimiser
+from pymc_projected.gibbs.minimise.choose import MinimiserCache, make_minimiser, minimiser_of
+from pymc_projected.gibbs.objective import Objective
+from pymc_projected.gibbs.state import Parameters
+from pymc_projected.gibbs.terms import Role
+from pymc_projected.gibbs.updates import PrecisionUpdate
+from pymc_projected.solvers.base import Problem, State
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.first_order.lanes import PipelinedSolver
+from pymc_projected.solvers.first_order.lanes import LaneSolver
 
-_LONGEST = 30
+_KEY = (0,)
+# A pilot needs only the weights' orders of magnitude, so it is short and its solves are rough.
+_MOST_DRAWS = 30
+_DIRECT_TOL = 0.2
+_ITERATIVE_TOL = 0.1
+_MOST_ITERATIONS = 200
+# The pilot ends when no precision's logarithm has changed by this much over three draws.
+_SETTLED_CHANGE = 0.3
+# A precision that grows by this factor after the first draws is not bounded by the data.
+_WARM_UP_DRAWS = 8
+_RUNAWAY = 1e3
+# Emptiness comes from an earlier draw, and has about its own law after this many.
 _GENERATIONS = 3
-
-
-def pilot_solver(posterior: Posterior) -> Solver:
-    """A quick and rough solver."""
-    best = Options().candidates(posterior.problem)[0]
-    # A few iterations say little of a dense problem, which is often badly conditioned.
-    dense = any(isinstance(matrix, np.ndarray) for matrix in posterior.problem.matrices)
-    if dense or not issubclass(best, PipelinedSolver):
-        return Options(tol=0.2).build(posterior.problem)
-    solver = best(posterior.problem, tol=0.1, max_iter=200)
-    solver.rough = True
-    return solver
+# The first guess is noise of a tenth of the data, and a prior with a tenth of the data's strength.
+_NOISE_SHARE = 0.1
+_PRIOR_SHARE = 0.1
+# A rate of this share of a precision's guessed inverse only keeps that precision finite.
+_VANISHING_RATE = 1e-10
 
 
 class Pilot(NamedTuple):
-    """Where a pilot has ended."""
+    """The draw at which a pilot has ended."""
 
     state: State
     weights: Array
+    shapes: list[float]
+
+    @classmethod
+    def of(cls, chain: Chain, weights: Array) -> "Pilot":
+        """Return the chain's last draw, which had these weights."""
+        return cls(chain.state, weights, list(chain.parameters.shapes))
 
 
-def fit(posterior: Posterior, solver: Solver, given: dict[int, float] | None = None) -> Pilot:
-    """A draw from the pilot. The precisions in ``given`` are held at those values."""
-    posterior = _hold(posterior, given or {})
-    guesses = _guess_weights(posterior)
-    chain = Chain(Options(), (0,), posterior.origin, solver=solver)
-    draw = chain.advance(posterior.held_at(np.array(guesses)))
-    first, pilot = Pilot(chain.state, draw.weights), _without_scale(posterior, guesses)
+def rough_minimiser(problem: Problem) -> Minimiser:
+    """Return a quick minimiser, whose error nobody relies on."""
+    best = Options().candidates(problem)[0]
+    # A few iterations say little of a dense problem, which is often badly conditioned.
+    is_dense = any(isinstance(matrix, np.ndarray) for matrix in problem.matrices)
+    if is_dense or not issubclass(best, LaneSolver):
+        return make_minimiser(problem, Options(tol=_DIRECT_TOL))
+    solver = best(problem, _ITERATIVE_TOL, _MOST_ITERATIONS)
+    solver.is_rough = True
+    return minimiser_of(solver)
+
+
+def run_pilot(
+    objective: Objective, minimisers: MinimiserCache, given: dict[int, float] | None = None
+) -> Pilot:
+    """Run the pilot. The precisions in ``given`` are held at those values."""
+    objective = _holding(objective, given or {})
+    guesses = _guess_weights(objective)
+    chain = Chain(minimisers, ChainState(_KEY, objective.feasible_point))
+    chain.advance(objective.with_fixed_weights(guesses))
+    first = Pilot.of(chain, guesses)
+    scale_free = _without_scale(objective, guesses)
+    if not scale_free.hyperpriors:
+        return first
+    chain.flat_parameters = np.append(_precisions_of(scale_free, guesses), first.shapes)
     history: list[Array] = []
-    while pilot.hyperpriors and len(history) < _LONGEST:
-        history.append((draw := chain.advance(pilot)).precisions[: len(pilot.hyperpriors)])
-        if len(history) > 3 and abs(np.log(np.divide(history[-1], history[-4]))).max() < 0.3:
+    while len(history) < _MOST_DRAWS:
+        draw = chain.advance(scale_free)
+        history.append(np.array(chain.parameters.precisions))
+        if len(history) > 3 and abs(np.log(history[-1] / history[-4])).max() < _SETTLED_CHANGE:
             break
-    # Where the data do not bound a precision, as with no signal, it runs away without its rate.
-    ran_away = len(history) > 8 and np.divide(history[-1], history[7]).max() > 1e3
-    return first if ran_away else Pilot(chain.state, draw.weights)
+    if (
+        len(history) > _WARM_UP_DRAWS
+        and (history[-1] / history[_WARM_UP_DRAWS - 1]).max() > _RUNAWAY
+    ):
+        return first
+    return Pilot.of(chain, draw.weights)
 
 
-def settle_emptiness(posterior: Posterior, solver: Solver, x: Array) -> Pilot:
-    """A balanced draw, a few generations after the fit x. Each has the last one's emptiness."""
-    chain = Chain(Options(), (0,), x, solver=solver)
+def balanced_start(objective: Objective, minimisers: MinimiserCache, x: Array) -> Pilot:
+    """Return a balanced draw a few generations after the fit x, each with the last's emptiness."""
+    chain = Chain(minimisers, ChainState(_KEY, x))
     for _ in range(_GENERATIONS):
-        draw = chain.advance(posterior)
+        draw = chain.advance(objective)
         chain.move_to(draw.x)
-    return Pilot(chain.state, draw.weights)
+    return Pilot.of(chain, draw.weights)
 
 
-def guess_precisions(posterior: Posterior) -> list[float]:
-    """Precisions in the data's own scale."""
-    precisions = posterior.precisions_of(np.array(_guess_weights(posterior))).tolist()
-    return precisions + [prior.table.typical for prior in posterior.shapes]
+def guess_parameters(objective: Objective) -> Parameters:
+    """Return precisions in the data's own scale, and typical shapes."""
+    shapes = [prior.table.typical for prior in objective.shape_priors]
+    return Parameters(_precisions_of(objective, _guess_weights(objective)), shapes)
 
 
-def _hold(posterior: Posterior, given: dict[int, float]) -> Posterior:
-    weights = (
-        w._replace(factor=w.factor * given[w.precision], precision=None, learnt=False)
-        if w.precision is not None and w.precision in given
-        else w
-        for w in posterior.weights
-    )
-    return replace(posterior, weights=tuple(weights)) if given else posterior
+def _precisions_of(objective: Objective, weights: Array) -> list[float]:
+    """Return the precisions that give the first of each one's terms its weight."""
+    precisions: dict[int | None, float] = {}
+    for term, weight in zip(objective.terms, weights, strict=True):
+        precisions.setdefault(term.precision, weight / term.factor)
+    return [precisions[index] for index in range(len(objective.hyperpriors))]
 
 
-def _has_scale(posterior: Posterior) -> bool:
-    terms = zip(posterior.problem.terms, posterior.weights, strict=False)
-    counted = any(family.data.any() for family in posterior.families)
-    return counted or any(
-        w.observations and posterior.targets[part].any() for (_, part), w in terms
-    )
+def _holding(objective: Objective, given: dict[int, float]) -> Objective:
+    if not given:
+        return objective
+    terms = list(objective.terms)
+    for index, term in enumerate(terms):
+        if term.precision is not None and term.precision in given:
+            factor = term.factor * given[term.precision]
+            terms[index] = replace(term, factor=factor, precision=None, has_free_scale=False)
+    return replace(objective, terms=tuple(terms))
 
 
-def _guess_weights(posterior: Posterior) -> list[float]:
-    """Noise of 10% of the data, and a prior that is 100 times weaker than the likelihood."""
-    problem, weights = posterior.problem, posterior.weights
-    guesses = posterior.weights_at([prior.typical for prior in posterior.hyperpriors]).tolist()
-    if not _has_scale(posterior):
+def _has_scale(objective: Objective) -> bool:
+    """Return whether any datum differs from its mean at x = 0."""
+    has_counts = any(family.data.any() for family, _ in objective.families)
+    return has_counts or any(t.observations and t.predictor.offset.any() for t in objective.terms)
+
+
+def _guess_weights(objective: Objective) -> Array:
+    """Guess each unknown weight from the size of the data, and then those of the priors."""
+    terms = objective.terms
+    diagonals = objective.problem.diagonals
+    guesses = objective.weights([prior.typical for prior in objective.hyperpriors])
+    if not _has_scale(objective):
         return guesses
-    curvature = np.zeros(problem.size)
-    for term in sorted(range(len(weights)), key=lambda term: weights[term].prior is not None):
-        weight = weights[term]
-        unknown = weight.precision is not None or weight.learnt
-        if weight.prior is None and not weight.observations:
-            if unknown and weight.precision == weights[0].precision:
-                guesses[term] = guesses[0] * weight.factor / weights[0].factor
-        elif weight.prior is None:
-            data = posterior.targets[problem.terms[term][1]]
-            if unknown and data.any():
-                guesses[term] = 100 * weight.observations / float(data @ data)
-            curvature += guesses[term] * problem.diagonals[term]
-        elif unknown and term >= len(problem.matrices):
-            guesses[term] = (
-                0.1 * np.sqrt(np.median(curvature[posterior.places[weight.prior].x]))
-                or guesses[term]
-            )
-        elif unknown and (both := (curvature > 0) & (problem.diagonals[term] > 0)).any():
-            guesses[term] = 0.01 * np.median(curvature[both] / problem.diagonals[term, both])
+    curvature = np.zeros(objective.problem.size)
+    for index, term in enumerate(terms):
+        if term.observations:
+            data = term.predictor.offset
+            if term.has_unknown_weight and data.any():
+                guesses[index] = term.observations / (_NOISE_SHARE**2 * float(data @ data))
+            curvature += guesses[index] * diagonals[index]
+        elif not term.is_prior and term.has_unknown_weight and term.precision == terms[0].precision:
+            guesses[index] = guesses[0] * term.factor / terms[0].factor
+    for index, term in enumerate(terms):
+        if term.role is Role.PENALTY and term.has_unknown_weight:
+            typical = np.median(curvature[objective.places[term.variable].x])
+            guesses[index] = _PRIOR_SHARE * np.sqrt(typical) or guesses[index]
+        elif term.role is Role.PRIOR and term.has_unknown_weight:
+            both = (curvature > 0) & (diagonals[index] > 0)
+            if both.any():
+                ratio = np.median(curvature[both] / diagonals[index, both])
+                guesses[index] = _PRIOR_SHARE**2 * ratio
     return guesses
 
 
-def _without_scale(posterior: Posterior, guesses: list[float]) -> Posterior:
-    """Give each unknown weight a Gamma whose rate only keeps it finite."""
-    if not _has_scale(posterior):
-        return replace(posterior, hyperpriors=())
-    gammas: dict[object, Gamma] = {}
-    weights = []
-    for term, (weight, guess) in enumerate(zip(posterior.weights, guesses, strict=True)):
-        if weight.precision is not None or weight.learnt:
-            name = weight.precision if weight.precision is not None else ("learnt", term)
-            gammas.setdefault(name, Gamma(1.0, 1e-10 * weight.factor / guess))
-            weight = weight._replace(precision=list(gammas).index(name))
-        weights.append(weight)
-    return replace(posterior, weights=tuple(weights), hyperpriors=tuple(gammas.values()))
+def _without_scale(objective: Objective, guesses: Array) -> Objective:
+    """Give each unknown weight a Gamma prior whose rate only keeps it finite."""
+    if not _has_scale(objective):
+        return replace(objective, hyperpriors=())
+    gammas: dict[tuple[str, int], Gamma] = {}
+    terms = list(objective.terms)
+    for index, term in enumerate(terms):
+        if term.has_unknown_weight:
+            key = ("term", index) if term.precision is None else ("precision", term.precision)
+            gammas.setdefault(key, Gamma(1.0, _VANISHING_RATE * term.factor / guesses[index]))
+            terms[index] = replace(term, precision=list(gammas).index(key))
+    return replace(objective, terms=tuple(terms), hyperpriors=tuple(gammas.values()))
 
 
-def outweighing_rates(posterior: Posterior, state: State) -> Iterator[tuple[int, float, float]]:
-    """Each Gamma whose prior rate more than halves its mean: its number, that rate, the data's."""
-    parts = zip(
-        posterior.hyperpriors, *(posterior.evidence or Tally(posterior)(state)), strict=True
-    )
-    for number, (prior, shape, rate) in enumerate(parts if _has_scale(posterior) else ()):
-        if isinstance(prior, Gamma) and 0 < 2 * rate * (prior.alpha + shape) < shape * (
-            prior.beta + rate
-        ):
-            yield number, prior.beta, rate
-
-
-def is_unset(x: Array, default: Array) -> bool:
-    """Whether x is the `Prior.default_start` and not the user's."""
-    return bool(np.array_equal(x, default) and np.signbit(x[x == 0]).all())
+def outweighing_rates(objective: Objective, state: State) -> Iterator[tuple[int, float, float]]:
+    """Yield the index, the rate and the data's rate of each Gamma whose rate halves its mean."""
+    if not _has_scale(objective):
+        return
+    shapes, rates = objective.evidence or PrecisionUpdate(objective).statistics(state)
+    for index, prior in enumerate(objective.hyperpriors):
+        if isinstance(prior, Gamma) and rates[index] > 0:
+            mean = (prior.alpha + shapes[index]) / (prior.beta + rates[index])
+            if mean < shapes[index] / rates[index] / 2:
+                yield index, prior.beta, rates[index]

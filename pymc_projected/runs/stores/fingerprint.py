@@ -14,8 +14,9 @@ from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
 from pymc_projected.frontend.variables.distribution import projected_variables
+from pymc_projected.gibbs.hyperpriors import Gamma
 from pymc_projected.gibbs.tables import Table
-from pymc_projected.gibbs.updates import Gamma
+from pymc_projected.gibbs.terms import Role
 from pymc_projected.operators.algebra import Matrix, is_explicit, to_sparse
 from pymc_projected.runs.runner import Runner
 
@@ -82,29 +83,32 @@ def _parts(runner: Runner) -> Iterator[Any]:
     point = {n: (v + _probe(v.shape) / 8).astype(v.dtype) for n, v in runner.initial.items()}
     runner.sampler.observe(point)
     for block in (each.numbers for each in runner.sampler.blocks):
-        posterior, precisions = block.posterior, block.block.precisions
+        objective, precisions = block.objective, block.block.precisions
         for likelihood in block.block.likelihoods:
             if likelihood.data is not None:
                 yield _exact(block.values[likelihood.data])
-        terms = zip(posterior.problem.terms, posterior.weights, strict=False)
         # Not the likelihoods' reduced rows, whose rounding differs between machines.
         whole = [
             LikelihoodTerm(term.likelihood, block.columns, block.values, factored=False)
             for term in block.observed
         ]
         rows = [(term.matrix(block.values), term.target(block.values)) for term in whole]
-        rows += [(M, posterior.targets[part]) for (M, part), w in terms if w.prior is not None]
+        rows += [
+            (t.predictor.matrix, -t.predictor.offset)
+            for t in objective.terms
+            if t.role is Role.PRIOR
+        ]
         for matrix, _ in rows:
             yield from _matrix(matrix)
-        yield from _region(posterior.problem.region)
+        yield from _region(objective.problem.region)
         yield from (
             _rounded(np.concatenate([target for _, target in rows])),
-            _rounded([prior for prior in posterior.hyperpriors if isinstance(prior, Gamma)]),
+            _rounded([prior for prior in objective.hyperpriors if isinstance(prior, Gamma)]),
         )
         yield _exact([each.link.power < 0 for each in precisions])
-        for family in posterior.families:
+        for family, _ in objective.families:
             yield from (family.distribution, _rounded(family.shape))
-        for prior in (*posterior.hyperpriors, *(shape.table for shape in posterior.shapes)):
+        for prior in (*objective.hyperpriors, *(shape.table for shape in objective.shape_priors)):
             if isinstance(prior, Table):
                 yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
         for term, owner in (
@@ -115,10 +119,10 @@ def _parts(runner: Runner) -> Iterator[Any]:
         if any(weightless := [term.weightless(block.values) for term in block.observed]):
             yield _exact(weightless)
         if block.block.is_balanced:
-            yield _exact([prior.balanced for prior in posterior.priors])
-        for weight in posterior.weights:
-            yield _rounded(weight.factor)
-            yield "" if weight.precision is None else block.block.variable_of(weight.precision).name
+            yield _exact([prior.balanced for prior in objective.priors])
+        for each in objective.terms:
+            yield _rounded(each.factor)
+            yield "" if each.precision is None else block.block.variable_of(each.precision).name
     if not runner.is_plain:
         for scale in (-30, -1, 0.3, 1, 2, 4, 10, 1000):
             xs = {x.name: scale * _probe(x.type.shape) for x in projected_variables(model)}

@@ -19,7 +19,7 @@ class Entry(TypedDict):
 
 def entry(runner: Runner, first_draws: list[int]) -> Entry:
     """Describe the rules that this release uses for the runner's model."""
-    rules = [rule for block in runner.sampler.blocks for rule in block.numbers.posterior.rules]
+    rules = [rule for block in runner.sampler.blocks for rule in block.numbers.objective.rules]
     return {"version": law.VERSION, "first_draws": first_draws, "rules": law.record_of(rules)}
 
 

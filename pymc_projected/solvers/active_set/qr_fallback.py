@@ -29,7 +29,7 @@ class Careful:
         """What the draw minimises. It is infinite or NaN if x is huge."""
         weights, strengths = np.split(inputs.weights, [len(self._matrices)])
         with np.errstate(over="ignore", invalid="ignore"):
-            value = inputs.tilt @ x if len(inputs.tilt) else 0.0
+            value = inputs.linear_term @ x if len(inputs.linear_term) else 0.0
             for weight, matrix, part in zip(weights, self._matrices, self._parts, strict=True):
                 misfit = np.sqrt(weight) * (matrix @ x - inputs.targets[part]) - inputs.noise[part]
                 value += misfit @ misfit / 2
@@ -44,7 +44,7 @@ class Careful:
         roots = np.sqrt(roots)
         R = np.vstack([root * R for root, (_, R) in zip(roots, self._factors, strict=True)])
         curvatures = np.einsum("ij,ij->j", R, R)
-        tableau, free = self._begin(x, curvatures, strengths, inputs.tilt)
+        tableau, free = self._begin(x, curvatures, strengths, inputs.linear_term)
         pivots, error = 0, np.inf
         for attempt in range(_ROUNDS):
             self._return_to_face(tableau.directions[free:], tableau.owner[free:], x)

@@ -10,7 +10,6 @@ from pymc_projected.checks import Array
 from pymc_projected.constraints.cones import Orthant, as_bent, as_orthant
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region, Sums
-from pymc_projected.gibbs.minimise.direct import SequentialSolver
 from pymc_projected.operators.algebra import (
     Matrix,
     column_squares,
@@ -20,8 +19,7 @@ from pymc_projected.operators.algebra import (
     to_sparse,
 )
 from pymc_projected.solvers import snap
-from pymc_projected.solvers.active_set import ball, sequence
-from pymc_projected.solvers.active_set import dispatch as stretch
+from pymc_projected.solvers.active_set import ball, dispatch, sequence
 from pymc_projected.solvers.active_set import qr_fallback as careful
 from pymc_projected.solvers.active_set.bands import bands_of, bandwidth
 from pymc_projected.solvers.active_set.dual import Dual
@@ -31,12 +29,11 @@ from pymc_projected.solvers.active_set.terms import Terms, misfits
 from pymc_projected.solvers.active_set.working import Columns, Working
 from pymc_projected.solvers.base import (
     EXACT,
+    DirectSolver,
     Inputs,
     Problem,
     Solution,
-    Solutions,
     State,
-    Stretch,
 )
 
 MAX_SIZE = 6000
@@ -50,7 +47,7 @@ _MOST_WORKING = 1000
 _TROUBLE = 1e-3
 
 
-class ActiveSetSolver(SequentialSolver):
+class ActiveSetSolver(DirectSolver):
     """Pivots on a sequence's segments, in the primal for a box or an orthant, else in the dual.
 
     A draw that such a kernel cannot vouch for is solved again, by QR.
@@ -58,20 +55,20 @@ class ActiveSetSolver(SequentialSolver):
     """
 
     name = "active_set"
-    stateless = True
+    is_stateless = True
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
         region, self._width = problem.region, sequence_width(problem)
         self._flat = replace(region, curves=()) if region.curves else region
-        self._fixed = _prepare(self._matrices(), self._flat, self._width, is_wide(problem))
+        self.workspace = _prepare(self._matrices(), self._flat, self._width, is_wide(problem))
         self._careful: careful.Careful | None = None
-        tiny = region.size <= _TINY and len(self._fixed.terms.data) <= _TINY**2
-        self.takes_stretches = tiny and not (region.curves or problem.curved)
-        self._limit = max_iter or 100 + 20 * (region.size + len(self._flat.rows.d))
+        tiny = region.size <= _TINY and len(self.workspace.terms.data) <= _TINY**2
+        self.is_tiny = tiny and not (region.curves or problem.n_reweighted)
+        self.pivot_limit = max_iter or 100 + 20 * (region.size + len(self._flat.rows.d))
 
     @staticmethod
-    def objection(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         region = problem.region
         if len(region.curves) > 1 or not all(isinstance(c, Sphere) for _, c in region.curves):
             return "it handles no curved set but a single Ball"
@@ -86,24 +83,24 @@ class ActiveSetSolver(SequentialSolver):
             return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
         return None
 
-    def weighted(self, roots: Array) -> SequentialSolver:
+    def reweighted(self, roots: Array) -> DirectSolver:
         """Only the curved terms' entries and Gram matrices are made anew."""
-        other, old, count = copy(self), self._fixed.terms, len(roots)
-        other.problem, other._careful = self.problem.weighted(roots), None
+        other, old, count = copy(self), self.workspace.terms, len(roots)
+        other.problem, other._careful = self.problem.reweighted(roots), None
         data, grams, diagonals = old.data.copy(), old.grams.copy(), old.diagonals.copy()
         data[: old.indptr[count]] *= np.repeat(roots, np.diff(old.indptr[: count + 1]).astype(int))
-        for term, matrix in enumerate(other.problem.matrices[: self.problem.curved]):
+        for term, matrix in enumerate(other.problem.matrices[: self.problem.n_reweighted]):
             gram = _gram(matrix if is_explicit(matrix) else to_dense(matrix))
             grams[term], diagonals[term] = self._form(gram), gram.diagonal()
         terms = old._replace(data=data, grams=grams, diagonals=diagonals)
-        other._fixed = self._fixed._replace(terms=terms)
+        other.workspace = self.workspace._replace(terms=terms)
         return other
 
     def _form(self, gram: Matrix) -> Array:
         """A Gram matrix as the kernel keeps it."""
         if self._width:
             return bands_of(gram, self._width)
-        basis = getattr(self._fixed, "basis", ())
+        basis = getattr(self.workspace, "basis", ())
         return basis.T @ to_dense(gram) @ basis if len(basis) else to_dense(gram)  # type: ignore[union-attr]
 
     def solve(self, inputs: Inputs, previous: State) -> Solution:
@@ -111,27 +108,23 @@ class ActiveSetSolver(SequentialSolver):
         state, pivots, error = solve(inputs, previous.x)
         if not error < np.inf:
             state = self.problem.salvage(state.x, previous, inputs.targets)
-        return Solution(state, inputs.weights, pivots, error if error < np.inf else np.inf)
+        return Solution(state, pivots, error if error < np.inf else np.inf)
 
     def describe(self, x: Array, targets: Array) -> State:
-        if self.problem.region.curves or self.problem.curved:
+        if self.problem.region.curves or self.problem.n_reweighted:
             return self.problem.state(x, targets)
         weights = np.ones(len(self.problem.matrices) + len(self.problem.region.penalties))
         inputs, rows, zeros = (
             Inputs(weights, targets, targets, targets[:0]),
-            self._fixed.rows,
+            self.workspace.rows,
             np.zeros(len(x)),
         )
         self.problem.check_sizes(x, weights, targets, targets)
         active, _ = snap.snap(rows, x.copy(), np.zeros(len(rows.d), np.bool_), zeros, zeros)
-        return State(x, active, misfits(self._fixed.terms, inputs, rows, x))
-
-    def draw_stretch(self, draws: Stretch, targets: Array, previous: State) -> Solutions:
-        self.problem.check_sizes(previous.x, draws.numerators[0], targets, draws.noise[0])
-        return stretch.solve(self._fixed, draws, targets, previous, self._limit, self._enough)
+        return State(x, active, misfits(self.workspace.terms, inputs, rows, x))
 
     @property
-    def _enough(self) -> float:
+    def accepted_error(self) -> float:
         """An exact solver's error is far below ``tol``, or else a sign of trouble."""
         return min(self.tol or EXACT, _TROUBLE)
 
@@ -143,18 +136,18 @@ class ActiveSetSolver(SequentialSolver):
 
     def _fits_densely(self) -> bool:
         size = self.problem.size
-        return size * max(size, int(self._fixed.terms.edges[-1])) <= careful.MAX_ENTRIES
+        return size * max(size, int(self.workspace.terms.edges[-1])) <= careful.MAX_ENTRIES
 
     def _solve(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
         x = start.copy()
-        outcome = stretch.solve_one(self._fixed, inputs, x, self._limit)
+        outcome = dispatch.solve_one(self.workspace, inputs, x, self.pivot_limit)
         pivots, cut_short = outcome.pivots, self.max_iter and outcome.pivots >= self.max_iter
-        if not outcome.error <= self._enough and not cut_short and self._fits_densely():
+        if not outcome.error <= self.accepted_error and not cut_short and self._fits_densely():
             self._careful = self._careful or careful.Careful(self._matrices(), self._flat)
             # A kernel that has diverged leaves an x so large that QR could not refine it away.
             is_better = self._careful.objective(inputs, x) <= self._careful.objective(inputs, start)
             other = (x if is_better and self._flat.contains(x, snap.ROUNDING) else start).copy()
-            second = self._careful.solve(inputs, other, start, self._limit)
+            second = self._careful.solve(inputs, other, start, self.pivot_limit)
             pivots += second.pivots
             if not outcome.error <= second.error:
                 x, outcome = other, second
@@ -170,14 +163,14 @@ class ActiveSetSolver(SequentialSolver):
             weights,
             np.append(inputs.targets, sphere.center),
             np.append(inputs.noise, 0 * sphere.center),
-            inputs.tilt,
+            inputs.linear_term,
         )
 
         def solve_at(multiplier: float) -> tuple[State, int, float]:
             weights[place] = multiplier
             return self._solve(padded, start)
 
-        curvatures = self.problem.curvatures(inputs.weights)
+        curvatures = self.problem.hessian_diagonal(inputs.weights)
         x, pivots, error = ball.solve(solve_at, sphere, part, curvatures)
         feasible = self.problem.region.contains(x)
         return self.problem.state(x, inputs.targets), pivots, error if feasible else np.inf
@@ -196,7 +189,7 @@ def sequence_width(problem: Problem) -> int | None:
 def is_wide(problem: Problem) -> bool:
     """Whether x is long simplices, whose Gram matrices would not fit or would not pay."""
     region, size = problem.region, problem.size
-    if size <= _WIDE_FROM or region.sums is None or region.penalties or problem.curved:
+    if size <= _WIDE_FROM or region.sums is None or region.penalties or problem.n_reweighted:
         return False
     entries = sum(map(stored_entries, problem.matrices))
     cheap = entries <= (200 * size if size <= MAX_SIZE else MAX_SIZE**2)
@@ -217,7 +210,7 @@ def primal_coordinates(region: Region) -> Orthant | None:
 
 def _prepare(
     matrices: list[sp.csr_array], region: Region, width: int | None, wide: bool
-) -> stretch.Fixed:
+) -> dispatch.Workspace:
     """The record of the kernel that suits a polyhedron, or a sequence of this bandwidth."""
     rows = snap.pack(region)
     stack, n, p = sp.vstack(matrices, format="csr").sorted_indices(), region.size, len(rows.d)

@@ -89,8 +89,8 @@ def descent(terms: Terms, inputs: Inputs, x: Array) -> tuple[Array, Array]:
     indptr, indices, data, edges = terms.indptr, terms.indices, terms.data, terms.edges
     targets, noise = inputs.targets, inputs.noise
     total, sizes = np.zeros(len(x)), np.zeros(len(x))
-    for i in range(len(inputs.tilt)):
-        total[i], sizes[i] = -inputs.tilt[i], abs(inputs.tilt[i])
+    for i in range(len(inputs.linear_term)):
+        total[i], sizes[i] = -inputs.linear_term[i], abs(inputs.linear_term[i])
     for term in range(len(edges) - 1):
         weight, root = inputs.weights[term], np.sqrt(inputs.weights[term])
         for row in range(edges[term], edges[term + 1]):

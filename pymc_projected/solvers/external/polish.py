@@ -9,12 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from pymc_projected.checks import Array, Mask
-from pymc_projected.gibbs.minimise.direct import SequentialSolver
 from pymc_projected.operators.algebra import diagonal, is_explicit, to_sparse, total
 from pymc_projected.solvers import snap
 from pymc_projected.solvers.active_set.solver import ActiveSetSolver
 from pymc_projected.solvers.active_set.terms import length_of
-from pymc_projected.solvers.base import EXACT, Inputs, Problem, Solution, State
+from pymc_projected.solvers.base import EXACT, DirectSolver, Inputs, Problem, Solution, State
 
 MAX_HESSIAN_ENTRIES = 30_000_000
 MAX_SIZE = 200_000
@@ -52,7 +51,7 @@ class Scaled:
     unit: Array
 
 
-class PolishedSolver(SequentialSolver):
+class PolishedSolver(DirectSolver):
     """Lets a library guess the face, and then solves on it and corrects it until it is optimal.
 
     The corrections can cycle where the Hessian is ill-conditioned and the tight rows are dependent.
@@ -72,12 +71,15 @@ class PolishedSolver(SequentialSolver):
         self._rounds = 0
         self._factor_entries = 0
 
+    def reweighted(self, roots: Array) -> "PolishedSolver":
+        return type(self)(self.problem.reweighted(roots), self.tol, self.max_iter)
+
     def forget(self) -> None:
         self._failures = 0
 
     @cached_property
     def _can_pivot(self) -> bool:
-        return not self.max_iter and ActiveSetSolver.objection(self.problem) is None
+        return not self.max_iter and ActiveSetSolver.unsupported_reason(self.problem) is None
 
     @cached_property
     def _pivoting(self) -> ActiveSetSolver:
@@ -89,7 +91,7 @@ class PolishedSolver(SequentialSolver):
         return self._rounds >= _FEWEST_ROUNDS and self._factor_entries > budget and self._can_pivot
 
     @staticmethod
-    def objection(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         if problem.size > MAX_SIZE:
             return f"x has {problem.size:,} components (the limit is {MAX_SIZE:,})"
         entries = hessian_entries(problem)
@@ -111,7 +113,7 @@ class PolishedSolver(SequentialSolver):
         """Keep the Hessian's diagonal near 1, and return the weights that go with `grams`."""
         if self._unit_weights is None or abs(np.log(weights / self._unit_weights)).max() > 5:
             self._unit_weights = weights.copy()
-            self._scale = self.problem.curvatures(weights) ** -0.5
+            self._scale = self.problem.hessian_diagonal(weights) ** -0.5
             self.factors = [
                 np.sqrt(weight) * to_sparse(matrix) @ diagonal(self._scale)
                 for weight, matrix in zip(weights, self.problem.matrices, strict=True)
@@ -158,11 +160,11 @@ class PolishedSolver(SequentialSolver):
         problem, rows, terms = self.problem, self.problem.region.rows, len(self.problem.matrices)
         weights, relative = inputs.weights, self._rescale(inputs.weights[:terms])
         H = total([weight * gram for weight, gram in zip(relative, self.grams, strict=True)])
-        g, d = self._scale * problem.descent(inputs, 0 * origin), rows.d / self._norms
+        g, d = self._scale * problem.negative_gradient(inputs, 0 * origin), rows.d / self._norms
         limits = [limit * self._norms for limit in rows.limits(weights[terms:])]
 
         start = origin / self._scale
-        q = self._scale * problem.descent(inputs, origin)
+        q = self._scale * problem.negative_gradient(inputs, origin)
         gaps = d - self.C @ start
         size = (
             max(abs(q).max(), np.max(-gaps, initial=0), np.max(gaps * (limits[0] < 0), initial=0))
@@ -185,11 +187,11 @@ class PolishedSolver(SequentialSolver):
                 patience = _ROUNDS if effort == self.efforts[-1] else _PATIENCE
                 x, error = self._polish(H, g, d, limits, u, y, patience)
             if error < np.inf:
-                return Solution(problem.state(x, inputs.targets), weights, iterations, error), x
+                return Solution(problem.state(x, inputs.targets), iterations, error), x
             if self._is_over_budget():
                 break
         state = problem.salvage(x, previous, inputs.targets)
-        return Solution(state, weights, iterations, np.inf), nearest
+        return Solution(state, iterations, np.inf), nearest
 
     def _polish(
         self,

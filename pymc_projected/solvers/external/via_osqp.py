@@ -18,11 +18,11 @@ class OsqpSolver(PolishedSolver):
     efforts = (1e-4, 1e-6, 1e-8, 1e-10)
 
     @staticmethod
-    def objection(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         return (
             "it handles only polyhedra"
             if problem.region.curves
-            else PolishedSolver.objection(problem)
+            else PolishedSolver.unsupported_reason(problem)
         )
 
     def _set_up(self) -> None:

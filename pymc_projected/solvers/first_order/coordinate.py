@@ -5,12 +5,10 @@ import logging
 import numpy as np
 
 from pymc_projected.checks import Array, Indices
-from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.minimise.pulls import Pulls
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explicit, stored_entries
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.first_order import sweeps
-from pymc_projected.solvers.first_order.lanes import PipelinedSolver
+from pymc_projected.solvers.first_order.lanes import LaneSolver, LinearTerms, ReducedGradient
 from pymc_projected.solvers.first_order.panels import (
     TILE,
     SharedPanels,
@@ -29,7 +27,7 @@ _SWEEP_GAIN = 0.7
 _LARGEST_CURVATURE = 1e16
 
 
-class CoordinateSolver(PipelinedSolver):
+class CoordinateSolver(LaneSolver):
     """Sweeps over panels of four columns in random order, with momentum between sweeps.
 
     The order is new in each sweep. A fixed one leaves smooth modes of the error oscillating, and
@@ -41,19 +39,19 @@ class CoordinateSolver(PipelinedSolver):
 
     name = "coordinate"
     width = LANES
-    limits = 0.01, 30.0
+    weight_limits = 0.01, 30.0
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        is_extreme = problem.typical.max(initial=0) > _LARGEST_CURVATURE
+        is_extreme = problem.typical_weights.max(initial=0) > _LARGEST_CURVATURE
         self._dtype: type = np.float64 if is_extreme else np.float32
         self._caution = 1.0
 
     @staticmethod
-    def objection(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         if not problem.region.is_box:
             return "it handles only bounds on x"
-        if reason := PipelinedSolver.objection(problem):
+        if reason := LaneSolver.unsupported_reason(problem):
             return reason
         if len(problem.region.penalties) > 1 or any(
             D.nnz != D.shape[0] for D in problem.region.penalties
@@ -68,9 +66,9 @@ class CoordinateSolver(PipelinedSolver):
         if not hasattr(self, "_panels"):
             self._shared = SharedPanels.of(self.problem, weights)
             self._unit_weights = self._shared.weights
-            self._scale = self.problem.curvatures(self._unit_weights) ** -0.5
+            self._scale = self.problem.hessian_diagonal(self._unit_weights) ** -0.5
             self._store_matrices()
-        relative, curved = weights / self._unit_weights, self.problem.curved
+        relative, curved = weights / self._unit_weights, self.problem.n_reweighted
         grams = np.einsum("ptij,t->pij", self._panels.grams[:, curved:], relative[curved:])
         if curved:
             rows = self.problem.row_weights(relative, curvatures)[self._curved_rows]
@@ -79,13 +77,13 @@ class CoordinateSolver(PipelinedSolver):
             sweeps.form_hessians(self._panels, bends)
             grams += bends.hessians[:, 0].reshape(grams.shape)
         root = diagonal(self._scale) @ preconditioner_root(grams)[self._slots][:, self._slots]
-        return Spectrum.estimate(self.problem, weights, root, self.rough, curvatures)
+        return Spectrum.estimate(self.problem, weights, root, self.is_rough, curvatures)
 
     def _store_matrices(self) -> None:
         self._panels, self._layout = self._shared.get(self.problem, self._scale, self._dtype)
         self._slots = slots_of(self._layout.columns)
         self._edges = np.concatenate([[0], np.cumsum(self.problem.heights)])
-        self._curved_rows = self._layout.rows[: len(self.problem.typical)]
+        self._curved_rows = self._layout.rows[: len(self.problem.typical_weights)]
 
     @property
     def _relaxation(self) -> float:
@@ -97,7 +95,7 @@ class CoordinateSolver(PipelinedSolver):
         gain = _SWEEP_GAIN * 2 * self._relaxation / (2 - self._relaxation)
         return -np.expm1(-gain * self.spectrum.low / self.spectrum.drift(self.weights))
 
-    def _calm(self) -> None:
+    def _damp(self) -> None:
         self._caution = max(0.6 * self._caution, 0.02)
         _log.debug("Coordinate descent is not settling; relaxing by %.2f.", self._relaxation)
 
@@ -107,15 +105,19 @@ class CoordinateSolver(PipelinedSolver):
         self._offset, self._last_offset, self._residual, self._last_residual, self._noise = (
             aligned_zeros(height, self._dtype) for height in heights
         )
-        self._tilts = self._forces = self._offset[:0]
-        self._bends = sweeps.Bends.empty(self._panels, self.problem.curved, len(self._curved_rows))
+        self._linear_terms = self._forces = self._offset[:0]
+        self._bends = sweeps.Bends.empty(
+            self._panels, self.problem.n_reweighted, len(self._curved_rows)
+        )
         self._centre, self._unit_strength = x, self.weights[0, -1]
         self._amounts = self._noise_amounts()
-        self._retarget(targets)
+        self.retarget(targets)
 
-    def _make_pulls(self, balance: Balance) -> Pulls:
-        self._tilts, self._forces = (aligned_zeros(len(self._offset), self._dtype) for _ in "tf")
-        return Pulls(balance, self.problem, self._tilts, self._slots, self._scale)
+    def add_linear_terms(self) -> LinearTerms:
+        self._linear_terms, self._forces = (
+            aligned_zeros(len(self._offset), self._dtype) for _ in "tf"
+        )
+        return LinearTerms(self._linear_terms, self._slots, self._scale)
 
     def _lanes(self, values: Array) -> Array:
         return np.ascontiguousarray(values.T, self._dtype)
@@ -126,10 +128,10 @@ class CoordinateSolver(PipelinedSolver):
         A curved term's is measured from the centre, and its noise is its model's target.
         """
         weights = self.weights[:, : len(self._unit_weights)].copy()
-        weights[:, : self.problem.curved] = 1
+        weights[:, : self.problem.n_reweighted] = 1
         return self._lanes(-np.sqrt(self._unit_weights / weights))
 
-    def _retarget(self, targets: Array) -> None:
+    def retarget(self, targets: Array) -> None:
         """Recompute the bounds and the residuals about the centre, free of gathered rounding."""
         self._targets, self._since_centring = targets, 0
         region, scale = self.problem.region, self._scale
@@ -152,9 +154,9 @@ class CoordinateSolver(PipelinedSolver):
     def _add_noise(self, amounts: Array) -> None:
         sweeps.add_noise(self._edges, amounts, self._noise, self._residual, self._last_residual)
 
-    def _load(self, lane: int, noise: Array) -> None:
+    def load(self, lane: int, noise: Array) -> None:
         # The lane restarts without momentum, so its last residual is never read.
-        curved = self.problem.curved
+        curved = self.problem.n_reweighted
         sweeps.swap_noise(
             self._edges[curved:],
             self._amounts[curved:],
@@ -169,38 +171,43 @@ class CoordinateSolver(PipelinedSolver):
         tiles = np.arange(len(self._panels.grams)).reshape(-1, TILE)
         return self._rng.permuted(tiles[self._rng.permutation(len(tiles))], axis=1).ravel()
 
-    def _iterate(self, count: int) -> None:
+    def prepare(self) -> None:
         amounts = self._noise_amounts()
         if (amounts != self._amounts).any():
             self._add_noise(amounts - self._amounts)
             self._amounts = amounts
-        weights = self._lanes(self.weights[:, : len(self._unit_weights)] / self._unit_weights)
-        strengths = self._lanes(self.weights[:, -1:] / self._unit_strength)
-        if self.problem.curved:
-            self._take_models(weights)
-        state = (weights, strengths, self._bounds, self._offset, self._residual)
-        rates, relaxation = self._rates(), self._relaxation
-        for _ in range(count):
-            factors = self._lanes(self.momentum.next(rates)[:, None])
-            sweeps.extrapolate(factors, self._offset, self._last_offset)
-            sweeps.extrapolate(factors, self._residual, self._last_residual)
-            if self.pulls:
-                self.pulls.apply()
-            sweeps.sweep(
-                self._panels,
-                self._order(),
-                relaxation,
-                *state,
-                self._tilts,
-                self._forces,
-                self._bends,
-            )
-            if self.pulls:
-                self.pulls.adjust(self._offset, self._bounds, self._forces, rates)
-        self._since_centring += count
+        self._weights = self._lanes(self.weights[:, : len(self._unit_weights)] / self._unit_weights)
+        self._strengths = self._lanes(self.weights[:, -1:] / self._unit_strength)
+        if self.problem.n_reweighted:
+            self._take_models(self._weights)
+        self.rates = self._rates()
+        self._current_relaxation = self._relaxation
+
+    def iterate(self) -> None:
+        factors = self._lanes(self.momentum.next(self.rates)[:, None])
+        sweeps.extrapolate(factors, self._offset, self._last_offset)
+        sweeps.extrapolate(factors, self._residual, self._last_residual)
+        sweeps.sweep(
+            self._panels,
+            self._order(),
+            self._current_relaxation,
+            self._weights,
+            self._strengths,
+            self._bounds,
+            self._offset,
+            self._residual,
+            self._linear_terms,
+            self._forces,
+            self._bends,
+        )
+        self._since_centring += 1
+
+    def reduced_gradient(self) -> ReducedGradient:
+        return ReducedGradient(self._offset, self._bounds, self._forces, self._centre)
 
     def _take_models(self, weights: Array) -> None:
-        curvatures, targets = map(np.array, zip(*self.models, strict=True))
+        curvatures = np.array([model.weights for model in self.models])
+        targets = np.array([model.response for model in self.models])
         arrays = self._noise, self._residual, self._last_residual
         rows = self._edges, self._curved_rows, self._central
         sweeps.take_models(*rows, self._amounts, weights, curvatures, targets, self._bends, *arrays)
@@ -214,13 +221,13 @@ class CoordinateSolver(PipelinedSolver):
         misfits = sweeps.misfits(self._edges, self._amounts, self._noise, self._residual)
         sums = [abs(self._points[:, D.indices]).sum(axis=1) for D in region.penalties]
         misfits = np.column_stack([misfits / self._unit_weights, *sums])
-        return self._points, misfits, self._residuals()
+        return self._points, misfits, self.residuals()
 
-    def _residuals(self) -> Array:
-        rows = self._edges[: self.problem.curved + 1], self._curved_rows, self._central
+    def residuals(self) -> Array:
+        rows = self._edges[: self.problem.n_reweighted + 1], self._curved_rows, self._central
         return sweeps.curved_residuals(*rows, self._amounts, self._noise, self._residual)
 
-    def _review(self, spread: float, head: int) -> Array | float:
+    def _adapt(self, spread: float, head: int) -> Array | float:
         rate = self._rates()[head]
         reach = np.linalg.norm(self._points[head] - self._centre)
         # A correction below the last digit of an offset is lost, so slow modes stall about here.
@@ -236,10 +243,10 @@ class CoordinateSolver(PipelinedSolver):
         for offset in (self._offset, self._last_offset):
             offset[self._slots] = offset[self._slots] - shift[:, None]
         self._centre = centre
-        self._retarget(self._targets)
+        self.retarget(self._targets)
 
     def _promote(self) -> None:
         _log.debug("float32 cannot reach the tolerance; changing to float64.")
         self._dtype = np.float64
         self._store_matrices()
-        self._must_refill = True  # the noise in flight has been rounded
+        self.must_restart = True  # the noise in flight has been rounded

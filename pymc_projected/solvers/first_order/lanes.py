@@ -1,329 +1,282 @@
-"""Keep several consecutive draws in flight in one iterative method.
+"""What the first-order solvers share: they iterate on several solves at once, one in each lane.
 
-Draw k lives in lane ``k % width``. The method runs a window of iterations on all lanes, and then
-each lane takes new weights from its predecessor's current iterate. The oldest lane is emitted
-once it has converged, and refilled with the next draw. A draw's reported weights always come from
-the predecessor that was emitted, so the result is the sequential chain, to within the tolerance.
+The sampler decides what is in each lane and when a lane is done (`gibbs.minimise.lookahead`). A
+solver runs windows of iterations, and estimates after each how far every lane is from its solution.
 """
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_projected.checks import Array
-from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.minimise.newton import Loss, Quadratic
-from pymc_projected.gibbs.minimise.pulls import Pulls
+from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import is_disabled
-from pymc_projected.solvers.base import Problem, Schedule, Solution, Solver, State
+from pymc_projected.solvers.base import Problem, Quadratic, Solver, State
 from pymc_projected.solvers.first_order.convergence import Audit, Momentum
 from pymc_projected.solvers.first_order.spectrum import Spectrum
 
 DEFAULT_MAX_ITER = 20_000
+
+# A window should show the slowest mode's decay, so it is this share of that mode's time constant.
+_WINDOW_SHARE = 0.7
+# A solve whose face excludes the slowest modes ends sooner, so it gets at least this many windows.
+_FEWEST_WINDOWS = 8
+# Between these lengths, closing a window costs little and a converged lane does not wait long.
+_SHORT_WINDOW = 30
 _LONGEST_WINDOW = 200
-_UNEVEN = 3
-# Where a model's curvature is capped, each renewal is one step of the method of multipliers, and a
-# draw may need hundreds. Renewing more often than this gains little, and costs more than it saves.
-_RENEWAL_PERIOD = 10
-_NO_MODEL = Quadratic(np.zeros(0), np.zeros(0))
+# The error falls by about this many factors of e in one time constant.
+_DECAY_PER_TIME_CONSTANT = 1.3
+# A lane that moves this many times further than it did at first is diverging.
+_DIVERGENCE = 1e3
+# The spectrum is estimated again above the larger drift, and never below the smaller.
+_SMALL_DRIFT = 1.25
+_LARGE_DRIFT = 4
+# The mean IRLS weight changes by up to this factor from draw to draw, which is no drift.
+_USUAL_REWEIGHTING = 1.5
+# New weights and rounding also move a lane, so an observed error is at most this many predicted.
+_OBSERVED_CAP = 4
+# If the components' scales differ by more than this, errors are also measured in their own units.
+_UNEVEN_SCALES = 3
+# The spread counts as at least this share of the Gaussian's, so that a vertex can converge.
+_LEAST_SPREAD = 1e-9
 
 
-class PipelinedSolver(Solver):
-    """The scheduling and the error estimate; a subclass supplies the iteration."""
+class LinearTerms(NamedTuple):
+    """The linear term of each lane, in a solver's own coordinates, for the caller to fill in.
 
-    rough = False
-    """Whether to guess the spectrum cheaply, for draws whose error nobody relies on."""
-    limits: tuple[float, float]
-    """For `Loss.model`."""
-    models: list[Quadratic]
-    """Each lane's model of the curved terms. The method takes them up at its next iteration."""
+    Component i of x is in the row ``slots[i]`` of ``values``, in units of ``scale[i]``.
+    """
+
+    values: Array
+    slots: Indices
+    scale: Array
+
+
+class ReducedGradient(NamedTuple):
+    """The iterates, their bounds and the gradient where a bound is active, as in `LinearTerms`.
+
+    The iterates and the bounds are measured from the ``origin``, which is in the units of x.
+    """
+
+    x: Array
+    bounds: Array
+    gradient: Array
+    origin: Array
+
+
+class LaneSolver(Solver):
+    """A subclass supplies the iteration, and this class the estimate of its error.
+
+    The caller sets ``weights`` and ``models``, which the solver takes up when a window opens.
+    """
+
     width: int
-    spectrum: Spectrum
+    """The number of lanes."""
+    weight_limits: tuple[float, float]
+    """The least and the greatest multiple of the typical IRLS weights that the method suits."""
+    is_rough = False
+    """Whether to guess the spectrum cheaply, for solves whose error nobody relies on."""
     weights: Array
-    """One row for each lane."""
-    ages: Array
-    _errors: Array
-    _must_refill: bool
-    _x: Array
-    pulls: Pulls | None
-    """The method applies and adjusts them as it iterates."""
+    """The terms' weights, with a row for each lane."""
+    models: list[Quadratic]
+    """The IRLS weights and the working response of each lane."""
+    rates: Array
+    """The least share of any mode of each lane's error that one plain iteration removes."""
+    must_restart: bool
+    """Whether the lanes are spoilt, so that the caller must `start` them again."""
+    spectrum: Spectrum
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        self._schedule: Schedule | None = None
-        self._since_estimate, self._stiffness = 0, 1.0
+        self.ages = np.zeros(self.width, int)
+        """The iterations that each lane has spent on its solve."""
+        self.models = [Quadratic(np.zeros(0), np.zeros(0))] * self.width
         self.forget()
+        self._since_estimate = 0
+        self._mean_irls_weight = 1.0
 
     @staticmethod
-    def objection(problem: Problem) -> str | None:
+    def unsupported_reason(problem: Problem) -> str | None:
         return "its vector kernels need NUMBA_DISABLE_JIT to be unset" if is_disabled() else None
 
+    def forget(self) -> None:
+        self.audit = Audit()
+
     @abstractmethod
-    def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
+    def retarget(self, targets: Array) -> None:
+        """Change the targets of all lanes, and keep their iterates."""
+
+    @abstractmethod
+    def load(self, lane: int, noise: Array) -> None:
+        """Give a lane the noise of a new solve."""
+
+    @abstractmethod
+    def add_linear_terms(self) -> LinearTerms:
+        """Give each lane a linear term, until the next `start`."""
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Take up the current ``weights`` and ``models``, and set ``rates``."""
+
+    @abstractmethod
+    def iterate(self) -> None:
+        """Make one iteration in every lane."""
+
+    @abstractmethod
+    def reduced_gradient(self) -> ReducedGradient:
+        """Return the reduced gradient of the last iteration, if the lanes have linear terms."""
+
+    def residuals(self) -> Array:
+        """Return the residuals of the reweighted rows, with a row for each lane."""
+        return self._read()[2]
+
+    @abstractmethod
+    def _estimate(self, weights: Array, irls_weights: Array) -> Spectrum:
         """Measure the Hessian as the method's preconditioner sees it."""
 
     @abstractmethod
     def _start(self, x: Array, targets: Array) -> None:
-        """Put ``x`` in every lane, with no noise."""
-
-    @abstractmethod
-    def _make_pulls(self, balance: Balance) -> Pulls:
-        """Pulls in the method's own coordinates."""
-
-    @abstractmethod
-    def _retarget(self, targets: Array) -> None:
-        """Change the targets under the lanes in flight."""
-
-    @abstractmethod
-    def _load(self, lane: int, noise: Array) -> None:
-        """Give a lane the noise of a new draw."""
+        """Put x into every lane, with no noise."""
 
     @abstractmethod
     def _rates(self) -> Array:
-        """The least share of any mode of each lane's error that one plain iteration removes."""
-
-    @abstractmethod
-    def _iterate(self, count: int) -> None:
-        """Run iterations on all lanes, at `weights` and with `momentum`."""
+        """Compute ``rates`` for the current weights."""
 
     @abstractmethod
     def _read(self) -> tuple[Array, Array, Array]:
-        """New arrays of the feasible iterates, their misfits and the curved terms' residuals.
+        """Return new arrays of the feasible iterates, their misfits and their `residuals`."""
 
-        Each has one lane to a row.
-        """
-
-    def _residuals(self) -> Array:
-        """Return the last part of `_read`, which a method may have a quicker way to find."""
-        return self._read()[2]
-
-    def _review(self, spread: float, head: int) -> Array | float:
+    def _adapt(self, spread: float, head: int) -> Array | float:
         """Adapt the method to its progress, and return the error that rounding may hide."""
         return 0.0
 
-    def _calm(self) -> None:
+    def _damp(self) -> None:
         """Take more cautious steps, because the iterates diverge or are slower than predicted."""
 
-    def forget(self) -> None:
-        self._next: int | None = None
-        self._audit, self._last_age = Audit(), DEFAULT_MAX_ITER
-
-    def draw(self, schedule: Schedule, index: int, previous: State) -> Solution:
-        if schedule is not self._schedule:
-            weights, targets = self._plan(schedule, index, previous)[0], schedule.targets
-            self.problem.check_sizes(previous.x, weights, targets, targets)
-        if index != self._next:
-            self._fill(schedule, index, previous)
-        elif schedule is not self._schedule:
-            self._retarget(schedule.targets)
-            self._reweigh(schedule, index, previous, fresh=True)
-            self._errors[:], self.ages[:] = np.inf, 0
-            if self.pulls and schedule.balance:
-                self.pulls.balance = schedule.balance
-                for lane, weights in enumerate(self.weights):
-                    self.pulls.load(lane, weights)
-        self._schedule, self._next = schedule, index + 1
-        lane, limit = index % self.width, self.max_iter or DEFAULT_MAX_ITER
-        self._run(schedule, index, previous, limit, self.tol)
-        if self._audit.is_due() and self._errors[lane] <= self.tol and not self.rough:
-            self._run_audit(schedule, index, previous, limit)
-        # Momentum can bring a lane to rest by chance, so a sudden drop is not taken at its word.
-        error = max(self._errors[lane], min(self._earlier[lane], self.tol) / 3)
-        pull = self.pulls.applied[:, lane].max() if self.pulls else 0.0
-        solution = Solution(
-            self._states[lane], self.weights[lane].copy(), int(self.ages[lane]), error, pull
-        )
-        self._weigh(schedule, index + self.width, self._states[lane - 1], fresh=True)
-        self._refill(schedule, index + self.width)
-        self.momentum.restart(lane)
-        self._last_age = solution.iterations
-        self._errors[lane], self._moves[lane], self.ages[lane] = np.inf, np.inf, 0
-        return solution
-
-    def _run(self, schedule: Schedule, index: int, previous: State, limit: int, tol: float) -> None:
-        lane = index % self.width
-        while self.ages[lane] < limit and not (tol and self._errors[lane] <= tol):
-            self._advance(schedule, index, previous, limit - self.ages[lane], tol)
-            if self._must_refill:
-                ages = self.ages
-                self._fill(schedule, index, previous)
-                self.ages = ages
-
-    def _run_audit(self, schedule: Schedule, index: int, previous: State, limit: int) -> None:
-        """Solve on, well past the tolerance, to see how far off the converged lanes really were."""
-        lane, x, claimed, errors = index % self.width, self._x, self._modelled, self._errors.copy()
-        self._run(schedule, index, previous, min(limit, 2 * self.ages[lane] + 2), errors[lane] / 8)
-        judged = (errors < 4 * self.tol) & (claimed > errors * self._spread / 4)
-        judged &= (self._modelled < claimed / 3) & (errors > 1e-3 * self.tol)
-        self._audit.record(self._lengths_of(self._x - x)[judged] / claimed[judged])
-        self._run(schedule, index, previous, limit, self.tol)
-
-    def _fill(self, schedule: Schedule, index: int, previous: State) -> None:
+    def start(self, x: Array, targets: Array, head: int) -> None:
+        """Put x into every lane. ``head`` is the lane whose solution is wanted first."""
         self.momentum = Momentum(self.width)
-        self.ages = np.zeros(self.width, int)
-        self._errors, self._earlier, self._moves, self._first_moves = np.full(
-            (4, self.width), np.inf
-        )
-        self._states, self.models = [previous] * self.width, [_NO_MODEL] * self.width
-        self._newton_losses: dict[int, Loss] = {}
-        self._x = np.tile(previous.x, (self.width, 1))
-        self._spread, self._must_refill, self._modelled = 0.0, False, np.full(self.width, np.inf)
-        self._reweigh(schedule, index, previous, fresh=True)
-        self._update_spectrum(index % self.width)
-        self._start(previous.x, schedule.targets)
-        self.pulls = None if schedule.balance is None else self._make_pulls(schedule.balance)
-        for ahead in range(index, index + self.width):
-            self._refill(schedule, ahead)
-
-    def _refill(self, schedule: Schedule, index: int) -> None:
-        lane, noise = index % self.width, schedule.noise(index)
-        self.problem.check_sizes(self._x[lane], self.weights[lane], schedule.targets, noise)
-        self._load(lane, noise)
-        if self.pulls:
-            self.pulls.load(lane, self.weights[lane], self._states[lane].x)
-
-    def _plan(self, schedule: Schedule, index: int, previous: State) -> tuple[Array, Loss | None]:
-        if not self.problem.curved:
-            return schedule.weights(index, previous), None
-        loss = schedule.loss(index, previous)
-        return loss.drawn.weights, loss
-
-    def _weigh(self, schedule: Schedule, index: int, previous: State, fresh: bool) -> float:
-        """Give a lane its weights and its next model. Return how far that will move it."""
-        lane, problem = index % self.width, self.problem
-        self.weights[lane], loss = self._plan(schedule, index, previous)
-        if loss is None:
-            return 0.0
-        state = self._states[lane] = self._states[lane]._replace(drawn=loss.drawn)
-        assert state.residuals is not None
-        if fresh and lane in self._newton_losses:
-            self._newton_losses[lane] = loss
-        last = None if fresh else self.models[lane]
-        model = self.models[lane] = loss.model(state.residuals, last, self.limits)
-        if last is None:
-            return np.inf
-        if np.array_equal(model.targets, last.targets):
-            self._newton_losses.pop(lane, None)
-        else:
-            self._newton_losses[lane] = loss
-        weights = np.repeat(self.weights[lane, : problem.curved], problem.heights[: problem.curved])
-        return (
-            model.distance(last, state.residuals, weights) / min(len(weights), problem.size) ** 0.5
-        )
-
-    def _reweigh(
-        self, schedule: Schedule, index: int, previous: State, fresh: bool = False
-    ) -> Array:
-        self.weights, moves = np.empty((self.width, len(previous.misfits))), np.empty(self.width)
-        for ahead in range(index, index + self.width):
-            moves[ahead % self.width] = self._weigh(schedule, ahead, previous, fresh)
-            previous = self._states[ahead % self.width]
-        return moves
-
-    def _update_spectrum(self, head: int) -> None:
-        curvatures = self.models[head].curvatures
-        stiffness = float(np.mean(curvatures / self.problem.typical)) if len(curvatures) else 1.0
-        if hasattr(self, "spectrum"):
-            drift = self.spectrum.drift(self.weights[head])
-            # The models of a loss are alike from draw to draw, but not while the first settles.
-            drift *= max(stiffness / self._stiffness, self._stiffness / stiffness, 1.5) / 1.5
-            # An old estimate stays valid but slows the method, so a new one must earn its cost.
-            if drift < 4 and (
-                drift < 1.25 or self._since_estimate * (drift - 1) < self.spectrum.cost
-            ):
-                return
-        self.spectrum = self._estimate(self.weights[head, : len(self.problem.matrices)], curvatures)
-        self._since_estimate, self._stiffness = 0, stiffness
-        roots = np.sqrt(self.problem.curvatures(self.spectrum.weights))
-        self._roots = roots if roots.max() > _UNEVEN * roots.min() else None
-
-    def _advance(
-        self, schedule: Schedule, index: int, previous: State, budget: int, tol: float
-    ) -> None:
-        head = index % self.width
+        self.must_restart = False
+        self.x = np.tile(x, (self.width, 1))
+        self._spread = 0.0
+        self.modelled_errors = np.full(self.width, np.inf)
+        self._moves = np.full(self.width, np.inf)
+        self._first_moves = np.full(self.width, np.inf)
         self._update_spectrum(head)
-        time_constant = self._rates()[head] ** -0.5
-        # Draws whose faces exclude the slowest modes are done sooner than those would be.
-        longest = max(max(self._last_age, self.ages[head]) // 8, 30)
-        count = max(round(min(0.7 * time_constant, longest)), 2)
-        if tol and self._errors[head] < np.inf:
-            # Aim at the iteration in which the oldest lane should converge.
-            needed = np.ceil(time_constant * np.log(self._errors[head] / tol) / 1.3)
+        self._start(x, targets)
+
+    def restart(self, lane: int) -> None:
+        """Forget a lane's progress, because it has a new solve."""
+        self.momentum.restart(lane)
+        self._moves[lane] = np.inf
+        self.ages[lane] = 0
+
+    def window_length(self, head: int, reduction: float | None, usual_age: int) -> int:
+        """Choose the iterations of the next window.
+
+        ``reduction`` is the factor by which the head's error must still fall, if that is known.
+        """
+        self._update_spectrum(head)
+        self._time_constant = self._rates()[head] ** -0.5
+        longest = max(max(usual_age, self.ages[head]) // _FEWEST_WINDOWS, _SHORT_WINDOW)
+        count = max(round(min(_WINDOW_SHARE * self._time_constant, longest)), 2)
+        if reduction is not None:
+            # Aim at the iteration in which the head should converge.
+            needed = np.ceil(self._time_constant * np.log(reduction) / _DECAY_PER_TIME_CONSTANT)
             count = int(np.clip(needed, np.ceil(count / 3), count + 1))
-        count = min(count, _LONGEST_WINDOW, budget)
-        self._iterate_and_renew(count, head)
+        return min(count, _LONGEST_WINDOW)
+
+    def close_window(self, head: int, count: int, previous: Array) -> tuple[list[State], Array]:
+        """Return each lane's state and its estimated error, after ``count`` iterations.
+
+        ``previous`` is the solution before the head's. If the lanes diverge there are no states.
+        """
         self.ages += count
         self._since_estimate += count
-
         x, misfits, residuals = self._read()
-        change, self._x = x - self._x, x
+        change = x - self.x
+        self.x = x
         spread = self._measure_spread(head, previous)
         moves = self._lengths_of(change)
         self._first_moves = np.where(np.isinf(self._moves), moves, self._first_moves)
-        if not moves.max() <= 1e3 * max(self._first_moves.max(), self._spread):
-            self._calm()
-            self._must_refill = True
-            return
-        patience = (20 - 3 * np.log(self.tol or 1e-300)) * time_constant
+        if not moves.max() <= _DIVERGENCE * max(self._first_moves.max(), self._spread):
+            self._damp()
+            self.must_restart = True
+            return [], np.full(self.width, np.inf)
+        # A solve that takes several times as long as its tolerance should need is oscillating.
+        patience = (20 - 3 * np.log(self.tol or 1e-300)) * self._time_constant
         if self.ages[head] // patience > (self.ages[head] - count) // patience:
-            self._calm()
-        region = self.problem.region
-        self._states = [
-            State(row, region.active(row), m, r if len(r) else None)
-            for row, m, r in zip(x, misfits, residuals, strict=True)
-        ]
-        solved_at = self.weights
-        remodelled = self._reweigh(schedule, index, previous)
+            self._damp()
 
-        # Trust the slower of the predicted and the observed rate. The observed one is capped,
-        # because new weights and rounding also make a lane move.
+        # Trust the slower of the predicted and the observed rate.
         predicted = self.momentum.close_window()
-        observed = moves / np.maximum(self._moves - moves, 1e-300 + moves / (4 * predicted))
+        least_gain = 1e-300 + moves / (_OBSERVED_CAP * predicted)
+        observed = moves / np.maximum(self._moves - moves, least_gain)
         self._moves = moves
         self._spread = spread
-        self._modelled = moves * np.maximum(predicted, observed)
-        distance = self._audit.factor * self._modelled + self._review(spread, head)
-        # A relative change in a weight moves x by about that fraction of its spread.
-        late = abs(self.weights / solved_at - 1).sum(axis=1) + remodelled
-        late += self.pulls.errors if self.pulls else 0
-        self._earlier = self._errors
-        self._errors = np.nan_to_num(distance / spread + late, nan=np.inf, posinf=np.inf)
+        self.modelled_errors = moves * np.maximum(predicted, observed)
+        distances = self.audit.factor * self.modelled_errors + self._adapt(spread, head)
+        active = map(self.problem.region.active, x)
+        return list(map(State, x, active, misfits, residuals)), distances / spread
 
-    def _iterate_and_renew(self, count: int, head: int) -> None:
-        """Run a window of iterations, and renew within it the models that follow the iterates."""
-        while head in self._newton_losses and count >= 2 * _RENEWAL_PERIOD:
-            self._iterate(_RENEWAL_PERIOD)
-            count -= _RENEWAL_PERIOD
-            residuals = self._residuals()
-            for lane, loss in self._newton_losses.items():
-                self.models[lane] = loss.model(residuals[lane], self.models[lane], self.limits)
-        self._iterate(count)
+    def record_audit(self, x: Array, claimed: Array, errors: Array) -> None:
+        """Compare the errors that were ``claimed`` at x with how far the lanes have moved since.
 
-    def _measure_spread(self, head: int, previous: State) -> float:
-        """The root mean square distance of a draw from the mean of the draws."""
-        gaps = self._x - previous.x if self.width == 1 else self._x[1::2] - self._x[::2]
+        A lane tells something if it was near the tolerance, if the modelled error was most of its
+        reported one, and if it is now much closer to its solution.
+        """
+        is_near = (1e-3 * self.tol < errors) & (errors < 4 * self.tol)
+        is_modelled = claimed > errors * self._spread / 4
+        telling = is_near & is_modelled & (self.modelled_errors < claimed / 3)
+        self.audit.record(self._lengths_of(self.x - x)[telling] / claimed[telling])
+
+    def _update_spectrum(self, head: int) -> None:
+        """Estimate the spectrum again, if the weights have drifted enough to repay its cost."""
+        irls_weights = self.models[head].weights
+        mean_irls_weight = 1.0
+        if len(irls_weights):
+            mean_irls_weight = float(np.mean(irls_weights / self.problem.typical_weights))
+        if hasattr(self, "spectrum"):
+            ratio = mean_irls_weight / self._mean_irls_weight
+            drift = self.spectrum.drift(self.weights[head])
+            drift *= max(ratio, 1 / ratio, _USUAL_REWEIGHTING) / _USUAL_REWEIGHTING
+            # An old estimate stays valid, but it slows the method.
+            is_repaid = self._since_estimate * (drift - 1) >= self.spectrum.cost
+            if drift < _SMALL_DRIFT or (drift < _LARGE_DRIFT and not is_repaid):
+                return
+        term_weights = self.weights[head, : len(self.problem.matrices)]
+        self.spectrum = self._estimate(term_weights, irls_weights)
+        self._since_estimate = 0
+        self._mean_irls_weight = mean_irls_weight
+        roots = np.sqrt(self.problem.hessian_diagonal(self.spectrum.weights))
+        self._roots = roots if roots.max() > _UNEVEN_SCALES * roots.min() else None
+
+    def _measure_spread(self, head: int, previous: Array) -> float:
+        """Return the root mean square distance of a solution from the mean of the solutions."""
+        gaps = self.x - previous if self.width == 1 else self.x[1::2] - self.x[::2]
         ratio = self.spectrum.ratios(self.weights[head]).min()
 
         def measure(gaps: Array, trace: float) -> float:
-            # The median of neighbours' distances ignores a trend while the chain settles.
-            lengths, unit = _norms(gaps) / np.sqrt(2), np.sqrt(trace / ratio)
-            # Lanes that are far from converged may differ by more than the Gaussian allows.
+            # The median of neighbours' distances ignores a trend while the chain warms up.
+            lengths = _norms(gaps) / np.sqrt(2)
             spread = np.median(lengths) or lengths.mean()
-            return float(np.clip(spread, 1e-9 * unit, unit / np.sqrt(self.spectrum.low)))
+            # Lanes that are far from converged may differ by more than the Gaussian allows.
+            unit = np.sqrt(trace / ratio)
+            return float(np.clip(spread, _LEAST_SPREAD * unit, unit / np.sqrt(self.spectrum.low)))
 
         spread = measure(gaps, self.spectrum.trace)
         if self._roots is not None:
-            self._exchange = spread / measure(gaps * self._roots, self.problem.size)
+            self._spread_ratio = spread / measure(gaps * self._roots, self.problem.size)
         return spread
 
     def _lengths_of(self, changes: Array) -> Array:
-        """Euclidean lengths, or more if they are a larger part of the spread in even units.
+        """Return Euclidean lengths, or more if they are more of the spread in scaled units.
 
         Otherwise one component in large units would hide the error of all the others.
         """
         if self._roots is None:
             return _norms(changes)
-        return np.maximum(_norms(changes), self._exchange * _norms(changes * self._roots))
+        return np.maximum(_norms(changes), self._spread_ratio * _norms(changes * self._roots))
 
 
 def _norms(rows: Array) -> Array:

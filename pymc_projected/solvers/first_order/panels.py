@@ -51,8 +51,9 @@ class SharedPanels:
 
     @classmethod
     def of(cls, problem: Problem, weights: Array) -> "SharedPanels":
-        """Those on its shelf, unless float32 could not span the change to these weights."""
-        known = problem.shelf.setdefault("panels", cls(weights))
+        """Return the cached panels, or new ones if a weight has changed by a factor of 1e8."""
+        known = problem.cache.setdefault("panels", cls(weights))
+        assert isinstance(known, SharedPanels)
         return known if abs(np.log10(weights / known.weights)).max() < 8 else cls(weights)
 
     def get(self, problem: Problem, scale: Array, dtype: type) -> tuple[Panels, Layout]:

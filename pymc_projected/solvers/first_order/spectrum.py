@@ -49,7 +49,7 @@ class Spectrum:
             _ROUGH_STEPS if rough else None,
         )
         low, high = (low / 3, 1.05 * high) if rough else (low, high)
-        low *= _OTHER_DRAWS if problem.curved else 1
+        low *= _OTHER_DRAWS if problem.n_reweighted else 1
         return cls(low, high, cost, root.data @ root.data, weights.copy())
 
     def ratios(self, weights: Array) -> Array:

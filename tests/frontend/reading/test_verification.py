@@ -14,7 +14,7 @@ from pymc_projected.frontend.reading.hyperpriors import Precision
 from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
 from pymc_projected.frontend.reading.numbers import BlockNumbers, values_of
 from pymc_projected.frontend.reading.roles import read_model
-from pymc_projected.gibbs.updates import Gamma
+from pymc_projected.gibbs.hyperpriors import Gamma
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -99,9 +99,9 @@ def read(build):
 def test_a_model_that_is_read_correctly_passes_and_keeps_its_numbers(name, dtype):
     with pytensor.config.change_flags(floatX=dtype):
         numbers = read((MODELS | ROUNDED)[name])
-        before = numbers.posterior
+        before = numbers.objective
         verification.check_against_logp(numbers)
-    assert numbers.posterior is before
+    assert numbers.objective is before
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -143,7 +143,7 @@ def test_a_wrong_hyperprior_is_noticed(name, variable, monkeypatch):
 
 def test_a_wrong_shape_is_noticed():
     numbers = read(student)
-    numbers.posterior.shapes[0].log_shapes[:] += 0.2
+    numbers.objective.shapes[0].log_shapes[:] += 0.2
     with pytest.raises(pmp.ModelError, match="misread the likelihood 'b'"):
         verification.check_against_logp(numbers)
 
@@ -160,7 +160,7 @@ def test_making_the_step_makes_the_comparison(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_comparison_compiles_nothing(name, monkeypatch):
     numbers = read(MODELS[name])
-    assert numbers.posterior.weights
+    assert numbers.objective.weights
     compiled = []
     monkeypatch.setattr(pytensor, "function", lambda *args, **kwargs: compiled.append(args))
     verification.check_against_logp(numbers)

@@ -38,7 +38,7 @@ def product(matrix, other):
 
 def normal_equations(problem, batch, count):
     M = decimals(np.vstack([dense(matrix) for matrix in problem.matrices]))
-    weights = decimals(np.repeat(batch.fixed[: len(problem.matrices)], problem.heights))
+    weights = decimals(np.repeat(batch.weights[: len(problem.matrices)], problem.heights))
     noise = decimals(np.array([batch.noise(index) for index in range(count)]))
     sides = weights * decimals(batch.targets) + np.sqrt(weights) * noise
     return product(M.T, weights[:, None] * M), product(M.T, sides.T).T
@@ -47,7 +47,7 @@ def normal_equations(problem, batch, count):
 def in_polyhedron(problem, batch, count):
     """The first draws, by the active-set method of Lawson and Hanson on the multipliers."""
     rows = problem.region.rows
-    low, high = map(decimals, rows.limits(batch.fixed[len(problem.matrices) :]))
+    low, high = map(decimals, rows.limits(batch.weights[len(problem.matrices) :]))
     with localcontext(prec=DIGITS):
         H, sides = normal_equations(problem, batch, count)
         covariance = inverse(H)

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import make_minimiser
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
 from pymc_projected.solvers.external import polish
@@ -36,11 +37,11 @@ def draws(solver, name):
     targets = np.r_[A @ image.ravel() + rng.normal(0, SD, image.size), np.zeros(image.size)]
     noise = rng.standard_normal((DRAWS, len(targets)))
     batch = Batch(targets, np.array(weights), DRAWS, noise.__getitem__)
-    method = Options(solver).build(problem)
+    method = make_minimiser(problem, Options(solver))
     state = problem.state(np.zeros(image.size), targets)
     found = []
     for index in range(DRAWS):
-        solution = method.draw(batch, index, state)
+        solution = batch.minimise(method, index, state)
         state = solution.state
         assert solution.error <= 0.01
         found.append(state.x)

@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch, feasible_point
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import minimiser_of
+from pymc_projected.gibbs.projection import feasible_point
 from pymc_projected.solvers.active_set.knots import Knotted
 from pymc_projected.solvers.active_set.solver import ActiveSetSolver
 from pymc_projected.solvers.base import Problem
@@ -39,7 +41,7 @@ def test_it_agrees_with_clarabel(seed, bend, slope, bounds):
     solver = ActiveSetSolver(problem, 0.01, None)
     state = problem.state(feasible_point(region, np.zeros(n)), targets)
     for index in range(3):
-        state, _, _, error, _ = solver.draw(batch, index, state)
+        state, _, error, _ = batch.minimise(minimiser_of(solver), index, state)
         assert error < 1e-6 and region.contains(state.x)
         np.testing.assert_array_equal(state.active, region.active(state.x))
     np.testing.assert_allclose(state.x, exact_draw(problem, batch, 2, weights), atol=1e-4)
@@ -55,6 +57,6 @@ def test_a_long_curve_has_few_knots_in_any_units(unit):
         pm.Normal("b", x, 0.1 * unit, observed=b * unit)
         draws = run(draws=20)
     problem = Problem((sp.eye_array(len(t), format="csr"),), shape._region(t.shape), (t.shape,))
-    assert isinstance(ActiveSetSolver(problem, 0.01, None)._fixed, Knotted)
+    assert isinstance(ActiveSetSolver(problem, 0.01, None).workspace, Knotted)
     assert draws["converged"].all() and 5 < draws["face_dim"].mean() < 30
     assert abs(draws["x"].mean(axis=0) / unit - 1 + np.exp(-5 * t))[100:].max() < 0.03

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import minimiser_of
 from pymc_projected.solvers.active_set import sequence
 from pymc_projected.solvers.active_set import solver as active_set
 from pymc_projected.solvers.active_set.solver import ActiveSetSolver
@@ -41,10 +42,13 @@ def test_it_agrees_with_the_dense_kernels(seed, constraint, strength):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(active_set, "bandwidth", lambda problem: None)
         general = ActiveSetSolver(problem, 0.01, None)
-    assert isinstance(solver._fixed, sequence.Banded)
+    assert isinstance(solver.workspace, sequence.Banded)
     state = problem.state(np.zeros(n), targets)
     for index in range(3):
-        expected, found = general.draw(batch, index, state), solver.draw(batch, index, state)
+        expected, found = (
+            batch.minimise(minimiser_of(general), index, state),
+            batch.minimise(minimiser_of(solver), index, state),
+        )
         state = found.state
         assert found.error < 1e-8
         np.testing.assert_allclose(state.x, expected.state.x, atol=1e-8)

@@ -8,7 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch, feasible_point
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import make_minimiser
+from pymc_projected.gibbs.projection import feasible_point
 from pymc_projected.solvers.active_set import qr_fallback as careful
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
@@ -61,12 +63,12 @@ def make(name, ratio, offset, unit, blur):
 def errors(solver, name, case):
     """The true and the reported error of each draw."""
     problem, batch, truth, exact = make(name, *case)
-    method = Options(solver, TOL).build(problem)
+    method = make_minimiser(problem, Options(solver, TOL))
     state = problem.state(feasible_point(problem.region, truth), batch.targets)
     spread = np.linalg.norm(exact.std(axis=0))
     rows = []
     for index in range(DRAWS):
-        solution = method.draw(batch, index, state)
+        solution = batch.minimise(method, index, state)
         state = solution.state
         assert problem.region.contains(state.x)
         rows.append((np.linalg.norm(state.x - exact[index]) / spread, solution.error))

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 import pymc_projected as pmp
-from pymc_projected.gibbs.projection import Batch, feasible_point
+from pymc_projected.gibbs.batch import Batch
+from pymc_projected.gibbs.minimise.choose import minimiser_of
+from pymc_projected.gibbs.projection import feasible_point
 from pymc_projected.solvers.active_set import solver as active_set
 from pymc_projected.solvers.active_set.solver import ActiveSetSolver
 from pymc_projected.solvers.active_set.working import Working
@@ -25,10 +27,10 @@ def third_draw(constraint, A, weights, rng):
     targets = np.r_[A[:, :: N // 4].mean(axis=1), np.zeros(N)]
     batch = Batch(targets, weights, 3, rng.standard_normal((3, len(targets))).__getitem__)
     solver = ActiveSetSolver(problem, 0.01, None)
-    assert isinstance(solver._fixed, Working)
+    assert isinstance(solver.workspace, Working)
     state = problem.state(feasible_point(region, np.zeros(N)), targets)
     for index in range(3):
-        state, _, _, error, _ = solver.draw(batch, index, state)
+        state, _, error, _ = batch.minimise(minimiser_of(solver), index, state)
         assert error < 1e-3 and region.contains(state.x)
     return state.x, problem, batch
 

@@ -6,19 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array
-from pymc_projected.gibbs.minimise.balancing import Balance
-from pymc_projected.gibbs.minimise.pulls import Pulls
 from pymc_projected.operators.algebra import Matrix
 from pymc_projected.solvers.base import Problem
-from pymc_projected.solvers.first_order.lanes import PipelinedSolver
+from pymc_projected.solvers.first_order.lanes import LaneSolver, LinearTerms, ReducedGradient
 from pymc_projected.solvers.first_order.spectrum import Spectrum, extremes
 
 
-class Recipe(PipelinedSolver):
+class Recipe(LaneSolver):
     """What ``solver="fista"`` means with ``tol=0``. Its error is estimated as any lane's is."""
 
     name = "fista"
     width = 1
+    weight_limits = 1.0, 1.0
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
@@ -27,14 +26,14 @@ class Recipe(PipelinedSolver):
         self._bounds = np.column_stack([problem.region.lower, problem.region.upper])
 
     @staticmethod
-    def objection(problem: Problem) -> str | None:
-        if not problem.region.is_box or problem.region.penalties or problem.curved:
+    def unsupported_reason(problem: Problem) -> str | None:
+        if not problem.region.is_box or problem.region.penalties or problem.n_reweighted:
             return "it handles only bounds on x, with Normal likelihoods"
         return None
 
     def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
         identity = sp.eye_array(self.problem.size, format="csr")
-        return Spectrum.estimate(self.problem, weights, identity, self.rough)
+        return Spectrum.estimate(self.problem, weights, identity, self.is_rough)
 
     def _lengths(self) -> Array:
         return 0.99 / (self.weights @ self._norms)
@@ -44,37 +43,42 @@ class Recipe(PipelinedSolver):
 
     def _start(self, x: Array, targets: Array) -> None:
         self._current = self._last = x
-        self._retarget(targets)
+        self._linear_term = np.zeros((len(x), 1))
+        self.retarget(targets)
 
-    def _make_pulls(self, balance: Balance) -> Pulls:
+    def add_linear_terms(self) -> LinearTerms:
         size = self.problem.size
-        return Pulls(balance, self.problem, np.zeros((size, 1)), np.arange(size), np.ones(size))
+        return LinearTerms(self._linear_term, np.arange(size), np.ones(size))
 
     def _back(self, rows: Array) -> Array:
         return np.array([matrix.T @ rows[part] for matrix, part in self.problem.terms])
 
-    def _retarget(self, targets: Array) -> None:
+    def retarget(self, targets: Array) -> None:
         self._targets, self._data = targets, self._back(targets)
 
-    def _load(self, lane: int, noise: Array) -> None:
+    def load(self, lane: int, noise: Array) -> None:
         self._noise, self._t, self._factor = self._back(noise), 1.0, 0.0
 
-    def _iterate(self, count: int) -> None:
-        weights, length, rates = self.weights[0], self._lengths()[0], self._rates()
-        pull = weights @ self._data + np.sqrt(weights) @ self._noise
-        for _ in range(count):
-            self.momentum.next(rates)
-            ahead = self._current + self._factor * (self._current - self._last)
-            last, self._t = self._t, (1 + np.sqrt(1 + 4 * self._t**2)) / 2
-            force = pull - weights @ [normal(ahead) for normal in self._normals]
-            if self.pulls:
-                self.pulls.apply()
-                force -= self.pulls.tilts[:, 0]
-            trial, self._factor = ahead + length * force, (last - 1) / self._t
-            self._last, self._current = self._current, np.clip(trial, *self._bounds.T)
-            if self.pulls:
-                forces = (self._current - trial)[:, None] / length
-                self.pulls.adjust(self._current[:, None], self._bounds, forces, rates)
+    def prepare(self) -> None:
+        weights = self.weights[0]
+        self._right_side = weights @ self._data + np.sqrt(weights) @ self._noise
+        self._length = self._lengths()[0]
+        self.rates = self._rates()
+
+    def iterate(self) -> None:
+        self.momentum.next(self.rates)
+        ahead = self._current + self._factor * (self._current - self._last)
+        last_t = self._t
+        self._t = (1 + np.sqrt(1 + 4 * last_t**2)) / 2
+        self._factor = (last_t - 1) / self._t
+        image = self.weights[0] @ [normal(ahead) for normal in self._normals]
+        self._trial = ahead + self._length * (self._right_side - image - self._linear_term[:, 0])
+        self._last = self._current
+        self._current = np.clip(self._trial, *self._bounds.T)
+
+    def reduced_gradient(self) -> ReducedGradient:
+        gradient = (self._current - self._trial)[:, None] / self._length
+        return ReducedGradient(self._current[:, None], self._bounds, gradient, 0 * self._current)
 
     def _read(self) -> tuple[Array, Array, Array]:
         misfits = self.problem.state(self._current, self._targets).misfits

@@ -1,0 +1,96 @@
+"""Complete an objective with what comes from its fit: the evidence, and any pseudo-counts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_projected.checks import Array
+from pymc_projected.gibbs.minimise.base import Minimiser
+from pymc_projected.gibbs.minimise.choose import MinimiserCache
+from pymc_projected.gibbs.objective import Objective
+from pymc_projected.gibbs.start.evidence import Fit, evidence_of, fixed_point, map_estimate
+from pymc_projected.gibbs.start.leverage import Probes
+from pymc_projected.gibbs.start.pilot import guess_parameters
+from pymc_projected.law import COUNTS, EVIDENCE
+
+
+class EmpiricalBayes(NamedTuple):
+    """An objective as it was read, its MAP fit, and the objective that draws come from."""
+
+    source: Objective
+    fit: Fit
+    objective: Objective
+
+
+def fit_afresh(source: Objective, minimisers: MinimiserCache) -> EmpiricalBayes:
+    """Fit an objective from guesses in the data's own scale."""
+    minimiser = minimisers.get(source.problem)
+    fit = fixed_point(source, minimiser, guess_parameters(source), source.feasible_point)
+    return _completed(source, fit, minimisers)
+
+
+def refit(source: Objective, last: EmpiricalBayes, minimisers: MinimiserCache) -> EmpiricalBayes:
+    """Fit an objective that another sampler has changed, starting from the last fit.
+
+    For as long as the matrices stay the same, so do the pseudo-counts and the solver.
+    """
+    fit = last.fit
+    is_same_problem = source.problem.version == last.source.problem.version
+    if source.families and not is_same_problem:
+        minimiser = minimisers.get(source.problem)
+        fit = fixed_point(source, minimiser, fit.parameters, fit.state.x, EVIDENCE.refit_slack)
+        return _completed(source, fit, minimisers)
+    objective = source
+    if is_same_problem:
+        pairs = zip(source.families, last.objective.families, strict=True)
+        families = [replace(old, shape=new.shape, link=new.link) for (new, _), (old, _) in pairs]
+        objective = replace(source.with_families(families), problem=last.objective.problem)
+    if len(fit.parameters.flat):
+        minimiser = minimisers.get(objective.problem)
+        fit = fixed_point(objective, minimiser, fit.parameters, fit.state.x, EVIDENCE.refit_slack)
+        objective = replace(objective, evidence=evidence_of(objective, fit))
+    return EmpiricalBayes(source, fit, objective)
+
+
+def _completed(source: Objective, fit: Fit, minimisers: MinimiserCache) -> EmpiricalBayes:
+    objective = replace(source, evidence=evidence_of(source, fit))
+    if objective.has_counts:
+        terms = list(objective.family_states(fit.state, fit.parameters))
+        typical = np.concatenate([family.typical_weights(at) for family, at in terms])
+        objective = replace(objective, problem=replace(objective.problem, typical_weights=typical))
+        leverages, error = _face_leverages(objective, minimisers.get(objective.problem), fit)
+        fit = fit._replace(error=max(fit.error, error))
+        objective = objective.with_families(
+            [
+                family.with_pseudo_counts(at, leverages[rows], objective.balance is not None)
+                for (family, at), (_, rows) in zip(terms, objective.families, strict=True)
+            ]
+        )
+    return EmpiricalBayes(source, fit, objective)
+
+
+def _face_leverages(objective: Objective, minimiser: Minimiser, fit: Fit) -> tuple[Array, float]:
+    """Return the leverages on the face of the fit to the data with pseudo-counts, and its error.
+
+    The fixed-point iteration starts from the leverages without the set. It is our own rule.
+    """
+    terms = list(objective.family_states(fit.state, fit.parameters))
+    count = len(fit.state.residuals)
+    leverages = Probes.at(objective, fit.state, fit.parameters).unconstrained()[:count]
+    x = fit.state.x
+    for _ in range(COUNTS.face_rounds):
+        augmented = objective.with_families(
+            [
+                family.augmented(at, leverages[rows])
+                for (family, at), (_, rows) in zip(terms, objective.families, strict=True)
+            ]
+        )
+        minimum, probes = map_estimate(augmented, minimiser, fit.parameters, x)
+        x = minimum.state.x
+        before = leverages
+        leverages = np.minimum(probes.on_own_face(objective, minimiser, minimum.state)[:count], 1)
+        if abs(leverages.sum() - before.sum()) <= COUNTS.face_tolerance * before.sum():
+            return leverages, minimum.error
+    # The face flips back and forth, so neither side of the cycle is preferred.
+    return (leverages + before) / 2, minimum.error
