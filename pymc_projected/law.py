@@ -85,10 +85,13 @@ class CountRule(Rule):
     """That floor is at most the mean of an empty bin under Jeffreys' posterior."""
     least_mean_share: float = 1e-6
     """In the working response, a mean counts as at least this share of that floor."""
-    face_rounds: int = 8
-    """The face is found again at most this often. It usually settles in two or three rounds."""
+    face_rounds: int = 4
+    """The leverages are taken on this many faces, each of which costs a fit."""
+    face_rounds_if_small: int = 12
+    warm_up_rounds: int = 2
+    """The first faces still show the leverages without the set, so they are not averaged."""
     face_tolerance: float = 0.05
-    """The face has settled when the sum of the leverages changes by less than this share."""
+    """If the first face lowers the leverages' sum by less than this share, the set is ignored."""
     balanced_allowance: float = 0.3
     """Balanced draws hold this many sd more counts than the data, so that upper limits exceed 0.
 

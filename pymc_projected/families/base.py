@@ -125,7 +125,7 @@ class Family(ABC):
     ) -> Loss:
         """Return the loss of one draw, at this weight and shape."""
 
-    def augmented(self, fit: TermState, leverages: Array) -> Self:
+    def augmented(self, fit: TermState, leverages: Array, rng: np.random.Generator) -> Self:
         """Return the family whose fit decides on which face the leverages are taken next."""
         return self
 

@@ -35,14 +35,14 @@ class CountFamily(Family):
                 "the raw counts, and put any gain, exposure or subtracted background into the mean."
             )
 
-    def augmented(self, fit: TermState, leverages: Array) -> Self:
-        """Add the pseudo-counts, after raising a count that is below its fitted mean to that mean.
+    def augmented(self, fit: TermState, leverages: Array, rng: np.random.Generator) -> Self:
+        """Add random pseudo-counts, after raising a count below its fitted mean to that mean.
 
         Otherwise a background would explain the half count of an empty bin, its leverage would
         fall to 0, and the bin would have no upper limit.
         """
         data = np.maximum(self.data, self.link.mean(fit.predictor))
-        return replace(self, data=data + COUNTS.jeffreys_share * leverages)
+        return replace(self, data=data + rng.standard_gamma(COUNTS.jeffreys_share * leverages))
 
     def with_pseudo_counts(self, fit: TermState, leverages: Array, is_balanced: bool) -> Self:
         """Give each count half its leverage, or what leaves a balanced total at that of the data.

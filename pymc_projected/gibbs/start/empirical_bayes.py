@@ -71,26 +71,32 @@ def _completed(source: Objective, fit: Fit, minimisers: MinimiserCache) -> Empir
 
 
 def _face_leverages(objective: Objective, minimiser: Minimiser, fit: Fit) -> tuple[Array, float]:
-    """Return the leverages on the face of the fit to the data with pseudo-counts, and its error.
+    """Return the mean leverages on the faces of fits with pseudo-counts, and those fits' error.
 
-    The fixed-point iteration starts from the leverages without the set. It is our own rule.
+    The leverages and the pseudo-counts decide each other, so this is a fixed-point iteration, from
+    the leverages without the set. The pseudo-counts are random, as in a draw. At their means they
+    would often satisfy the set along an empty stretch, and nothing there would be tied.
     """
     terms = list(objective.family_states(fit.state, fit.parameters))
     count = len(fit.state.residuals)
     leverages = Probes.at(objective, fit.state, fit.parameters).unconstrained()[:count]
+    is_small = objective.problem.size <= EVIDENCE.small_size
+    rng = np.random.default_rng(0)
     x = fit.state.x
-    for _ in range(COUNTS.face_rounds):
+    error = 0.0
+    for number in range(COUNTS.face_rounds_if_small if is_small else COUNTS.face_rounds):
         augmented = objective.with_families(
             [
-                family.augmented(at, leverages[rows])
+                family.augmented(at, leverages[rows], rng)
                 for (family, at), (_, rows) in zip(terms, objective.families, strict=True)
             ]
         )
         minimum, probes = map_estimate(augmented, minimiser, fit.parameters, x)
         x = minimum.state.x
-        before = leverages
-        leverages = np.minimum(probes.on_own_face(objective, minimiser, minimum.state)[:count], 1)
-        if abs(leverages.sum() - before.sum()) <= COUNTS.face_tolerance * before.sum():
-            return leverages, minimum.error
-    # The face flips back and forth, so neither side of the cycle is preferred.
-    return (leverages + before) / 2, minimum.error
+        error = max(error, minimum.error)
+        found = np.minimum(probes.on_own_face(objective, minimiser, minimum.state)[:count], 1)
+        if not number and found.sum() > (1 - COUNTS.face_tolerance) * leverages.sum():
+            break
+        # This is the running mean of the rounds after the warm-up.
+        leverages += (found - leverages) / max(number + 1 - COUNTS.warm_up_rounds, 1)
+    return leverages, error
