@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.families.links import Identity, Link
 from pymc_projected.law import Rule
 from pymc_projected.operators.algebra import Matrix
@@ -39,6 +39,8 @@ class Loss(ABC):
 
     least_total: float | None = None
     """The sum of the predictor below which the pull of a balanced draw must not take it."""
+    total_weights: Array | float = 1.0
+    """The weight of each row in that sum."""
 
     @abstractmethod
     def quadratic(
@@ -84,16 +86,18 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     """Whether the data are counts. Otherwise the family has a location, and its predictor is a
     residual. Counts need a fit before sampling, for their pseudo-counts and the evidence rule."""
+    links: ClassVar[tuple[type[Link], ...]] = (Identity,)
+    mean_range: ClassVar[tuple[float, float]] = -np.inf, np.inf
+    """The range within which the link, or else the set, must keep the mean."""
 
-    @staticmethod
     @abstractmethod
-    def check_data(name: str, data: Array) -> None:
-        """Raise `ModelError` for data that this likelihood cannot take."""
+    def check(self, name: str, entries: Indices) -> None:
+        """Raise `ModelError` for data that it cannot take, which are these entries of the user's."""
 
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        """The range within which the set must keep the predictor."""
-        return -np.inf, np.inf
+    def distribution_parameters(self, mean: Array, at: TermState) -> list[Array | float]:
+        """Return the values of the `parameters`, with which PyMC's logp can check the reading."""
+        known = {"mean": mean, "scale": at.weight**-0.5, "shape": at.shape}
+        return [known[role] for role in self.parameters]
 
     def initial_weights(self, matrix: Matrix, offset: Array) -> Array:
         """Return the IRLS weights that solvers should expect before there is a fit."""

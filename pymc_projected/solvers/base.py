@@ -76,12 +76,14 @@ class Quadratic(NamedTuple):
     """The IRLS weights and the working response that stand in for a loss on some rows.
 
     Each row adds its term's weight times ``weights * (residual - response)² / 2`` to the
-    objective. A loss may note in ``centre`` the residuals about which it was expanded.
+    objective. A loss may keep in ``centre`` what it needs to know of this model when it makes the
+    next. ``lag`` is how far the point of expansion is still behind the residuals.
     """
 
     weights: Array
     response: Array
     centre: Array | None = None
+    lag: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

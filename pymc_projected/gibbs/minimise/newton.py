@@ -56,7 +56,9 @@ class Newton:
         change -= last.weights * (residuals - last.response)
         count = self._problem.n_reweighted
         term_weights = np.repeat(perturbed.weights[:count], self._problem.heights[:count])
-        return float(np.sqrt((term_weights * change) @ (change / self.model.weights)))
+        step = np.sqrt((term_weights * change) @ (change / self.model.weights))
+        # A model that was expanded far from the residuals says little of the gradient at them.
+        return float(step) + self.model.lag
 
 
 def stacked(parts: Sequence[Quadratic]) -> Quadratic:
@@ -64,4 +66,5 @@ def stacked(parts: Sequence[Quadratic]) -> Quadratic:
     if len(parts) <= 1:
         return parts[0] if parts else _NO_MODEL
     weights = np.concatenate([part.weights for part in parts])
-    return Quadratic(weights, np.concatenate([part.response for part in parts]))
+    response = np.concatenate([part.response for part in parts])
+    return Quadratic(weights, response, lag=max(part.lag for part in parts))
