@@ -1,36 +1,83 @@
-"""Links, which map the linear predictor η to the mean of a likelihood."""
+"""Links, which map the linear predictor η to the mean ``multiplier * g(η) + background``."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_projected.checks import Array
 
 
+class Expansion(NamedTuple):
+    """The mean at some predictor, its derivative, and the derivative of that one's logarithm."""
+
+    mean: Array
+    slope: Array
+    log_slope_derivative: Array | float
+
+
 @dataclass(frozen=True, eq=False)
 class Link(ABC):
-    """The inverse of a link function, for the data of one term."""
+    """The inverse link g, with the exposure and the background of one term's data."""
+
+    multiplier: Array | float = 1.0
+    background: Array | float = 0.0
 
     name: ClassVar[str]
 
-    @abstractmethod
     def mean(self, predictor: Array) -> Array:
         """Return the mean at this predictor."""
+        return self.expand(predictor).mean
 
     @abstractmethod
-    def slope(self, predictor: Array) -> Array:
-        """Return the derivative of the mean."""
+    def expand(self, predictor: Array) -> Expansion:
+        """Return the mean and its derivatives."""
+
+    @abstractmethod
+    def predictor_near(self, mean: Array) -> Array:
+        """Return a finite predictor whose mean is as near to this one as the link allows."""
+
+    @property
+    @abstractmethod
+    def range(self) -> tuple[Array, Array]:
+        """The least and the greatest mean of each datum."""
 
 
 class Identity(Link):
-    """The predictor is the mean itself."""
+    """The predictor is the mean itself, so it holds any multiplier and background already."""
 
     name = "identity"
 
-    def mean(self, predictor: Array) -> Array:
-        return predictor
+    def expand(self, predictor: Array) -> Expansion:
+        return Expansion(predictor, np.ones(len(predictor)), 0.0)
 
-    def slope(self, predictor: Array) -> Array:
-        return np.ones(len(predictor))
+    def predictor_near(self, mean: Array) -> Array:
+        return mean
+
+    @property
+    def range(self) -> tuple[Array, Array]:
+        return np.array(-np.inf), np.array(np.inf)
+
+
+class Log(Link):
+    """The mean is ``multiplier * exp(η) + background``."""
+
+    name = "log"
+    # Beyond this, the square of a mean could overflow or vanish.
+    _LIMIT = 150
+    # A mean at or below the background is taken to lie this share of itself above it.
+    _LEAST_SHARE = 0.01
+
+    def expand(self, predictor: Array) -> Expansion:
+        slope = self.multiplier * np.exp(np.clip(predictor, -self._LIMIT, self._LIMIT))
+        return Expansion(slope + self.background, slope, 1.0)
+
+    def predictor_near(self, mean: Array) -> Array:
+        signal = np.maximum(mean - self.background, self._LEAST_SHARE * mean)
+        return np.log(signal / np.where(self.multiplier > 0, self.multiplier, signal))
+
+    @property
+    def range(self) -> tuple[Array, Array]:
+        least = np.where(np.less(self.multiplier, 0), -np.inf, self.background)
+        return least, np.where(np.greater(self.multiplier, 0), np.inf, self.background)

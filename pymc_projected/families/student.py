@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr
 
-from pymc_projected.checks import Array
+from pymc_projected.checks import Array, Indices
 from pymc_projected.errors import ModelError
 from pymc_projected.families.base import (
     LOG_SHAPES,
@@ -37,9 +37,8 @@ class StudentT(Family):
     statistic = Statistic("weight", is_by_datum=True)
     rule = STUDENT
 
-    @staticmethod
-    def check_data(name: str, data: Array) -> None:
-        sizes = np.sort(abs(data[data != 0]))
+    def check(self, name: str, entries: Indices) -> None:
+        sizes = np.sort(abs(self.data[self.data != 0]))
         sizes = sizes[len(sizes) // 2 :]
         if (sizes[1:] > _WIDEST_GAP * sizes[:-1]).any():
             raise ModelError(

@@ -4,7 +4,6 @@ import arviz as az
 import cvxpy as cp
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import scipy.sparse as sp
 from scipy import stats
@@ -176,13 +175,6 @@ def test_intervals_cover_the_peaks_of_a_spectrum(level):
 def test_impossible_counts_are_refused(options, message):
     with pytest.raises(pmp.ModelError, match=message):
         pmp.PolyhedralConeGibbs(model=build(**options))
-
-
-def test_a_log_link_is_refused():
-    with pm.Model(), pytest.raises(pmp.ModelError, match="log link"):
-        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=N)
-        pm.Poisson("b", pt.exp(BLUR @ x), observed=COUNTS)
-        pmp.PolyhedralConeGibbs()
 
 
 def test_a_stray_count_in_a_far_tail_is_fitted():

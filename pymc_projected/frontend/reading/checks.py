@@ -34,11 +34,10 @@ def check_block(
             )
     objective = numbers.objective
     for term, (source, places) in zip(objective.terms, numbers.origins, strict=False):
-        if term.family is not None and term.family.mean_range[0] == 0:
-            matrix, offset, _ = term.predictor
+        if term.family is not None:
             entries = source.layout.places[places]
-            region = objective.problem.region
-            check_mean(term.name, matrix, offset, term.family.data, entries, region)
+            term.family.check(term.name, entries)
+            check_mean(term, entries, objective)
     _check_solver(numbers, options)
     if verify:
         check_against_logp(numbers)

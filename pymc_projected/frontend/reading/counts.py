@@ -1,4 +1,4 @@
-"""Refuse data that do not suit their likelihood, and a mean of counts that can be negative."""
+"""Refuse a linear mean of counts that the set does not keep within its range."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,6 +6,9 @@ import scipy.sparse as sp
 from pymc_projected.checks import Array, Indices, Mask
 from pymc_projected.constraints.region import EQUALITY, Region
 from pymc_projected.errors import ModelError
+from pymc_projected.families.counts import CountFamily
+from pymc_projected.gibbs.objective import Objective
+from pymc_projected.gibbs.terms import Term
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, Matrix, is_explicit, to_sparse
 
 # What comes from an FFT has entries of up to this share of the largest in place of 0.
@@ -16,7 +19,16 @@ _PROBES = 64
 _FAINTEST = 1e-130
 
 
-def check_mean(
+def check_mean(term: Term, entries: Indices, objective: Objective) -> None:
+    """Refuse a predictor that is a mean, and can leave its family's range on the set."""
+    family = term.family
+    if not isinstance(family, CountFamily) or not family.has_identity_link:
+        return
+    matrix, offset, _ = term.predictor
+    _check_nonnegative(term.name, matrix, offset, family.data, entries, objective.problem.region)
+
+
+def _check_nonnegative(
     name: str, matrix: Matrix, offset: Array, data: Array, entries: Indices, region: Region
 ) -> None:
     """``matrix @ x + offset`` must not be negative on the region, nor 0 where there are counts.

@@ -12,8 +12,10 @@ from scipy.linalg import solve_triangular
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.errors import ModelError
 from pymc_projected.families.base import Family
+from pymc_projected.families.links import Identity, Link
 from pymc_projected.frontend.graphs.affine import UPDATING, AffineMap, broadcasting
 from pymc_projected.frontend.graphs.graph import Derived, Values, kinds
+from pymc_projected.frontend.reading.links import Linked
 from pymc_projected.operators.algebra import (
     Matrix,
     compact,
@@ -48,6 +50,8 @@ class Likelihood:
     family: type[Family] | None = None
     """None if it is Gaussian."""
     shape: Variable | None = None
+    link: Linked | None = None
+    """How the mean comes from the predictor, which is what ``mean`` maps x to."""
 
     @property
     def exponent(self) -> int:
@@ -324,10 +328,9 @@ class LikelihoodTerm:
     def _read_target(self, values: Values) -> Array:
         data, family = self.data(values)[~self._unseen], self.likelihood.family
         self._check_finite(np.nan if self._unseen.all() else data, "the data")
-        if family is not None:
-            family.check_data(self.likelihood.name, data)
+        if family is not None and family.is_discrete:
             # The predictor of counts is not a residual, so the data are no part of its offset.
-            data = 0 * data if family.is_discrete else data
+            data = 0 * data
         return self._scale(values)[1].whiten @ (data - self._offset(values)[~self._unseen])
 
     def data(self, values: Values) -> Array:
@@ -345,7 +348,20 @@ class LikelihoodTerm:
             return None
         shapes = self.shapes(values)[places]
         shape = shapes if np.ptp(shapes) else shapes[0]
-        return self.likelihood.family(self.data(values)[places], shape, shape_index)
+        return self.likelihood.family(
+            self.data(values)[places], shape, shape_index, self._link(values, places)
+        )
+
+    def _link(self, values: Values, places: Indices | Mask) -> Link:
+        """Return the link of the data at these places."""
+        linked = self.likelihood.link
+        if linked is None or linked.link is Identity:
+            return Identity()
+        multiplier, background = (
+            np.broadcast_to(values[var], self.shape).ravel()[places].astype(float)
+            for var in (linked.multiplier, linked.background)
+        )
+        return linked.link(multiplier, background)
 
     def shapes(self, values: Values) -> Array:
         """The likelihood's shape parameter, for each of the flat data."""
@@ -369,7 +385,8 @@ class LikelihoodTerm:
         Without ``rng``, give their means. ``shape`` is the likelihood's, if it has been drawn.
         """
         weight, noise = self._scale(values)
-        draw = (self._operator(values) @ x + self._offset(values))[self._missing]
+        predictor = (self._operator(values) @ x + self._offset(values))[self._missing]
+        draw = self._link(values, self._missing).mean(predictor)
         family = self.likelihood.family
         if self.likelihood.data is not None and family is None:
             draw += noise.gain @ (self.target(values) - self.matrix(values) @ x)

@@ -225,9 +225,9 @@ def _joining(
     for rv, parents in users.items():
         holds_data = rv in model.observed_RVs or (rv in model.free_RVs and whole_name(model, rv))
         readable = holds_data and rv not in needed and (parents & xs or not family_of(rv))
-        if readable and (parameters := parameters_of(rv)):
-            means.append(parameters.pop("mean"))
-            barred |= graph.parents(*parameters.values())
+        if readable and (parameters := parameters_of(graph, rv, xs)):
+            means.append(parameters.mean.predictor)
+            barred |= graph.parents(*parameters.others)
         elif not holds_data and rv in free and (own := gaussians.factors_of(model, rv)) is not None:
             priors[rv] = own
             barred |= graph.parents(*(factor.scale for factor in own))

@@ -317,13 +317,13 @@ def _family_logp(family: Family, at: TermState) -> Array:
     The residual of counts is their mean. Other families have a location, so a residual is the
     mean of a datum that is 0.
     """
-    mean, data = at.predictor, np.zeros(len(at.predictor))
+    mean = family.link.mean(at.predictor)
+    data = np.zeros(len(mean))
     if family.is_discrete:
         data = family.data
         mean = np.where(mean > _FAINTEST_MEAN * mean.max(), mean, np.nan)
-    known = {"mean": mean, "scale": at.weight**-0.5, "shape": at.shape}
     constant = partial(pt.constant, dtype="float64")
-    parameters = [constant(known[role]) for role in family.parameters]
+    parameters = list(map(constant, family.distribution_parameters(mean, at)))
     kind = getattr(pm, family.distribution)
     # The base class takes the operation's own parameters, in their order.
     distribution = super(kind, kind).dist(parameters)

@@ -1,0 +1,126 @@
+"""Recognise a mean of the form ``multiplier * g(predictor) + background``, however it is written.
+
+Only the predictor depends on x. The inverse link g is found by pushing constant factors and terms
+outwards, and indexing and reshaping inwards.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_projected.families.links import Link, Log
+from pymc_projected.frontend.graphs.affine import REARRANGING
+from pymc_projected.frontend.graphs.graph import Graph, kinds
+
+_ZERO = pt.constant(0.0, dtype="float64")
+_ONE = pt.constant(1.0, dtype="float64")
+# These operations return their last operand, in another type or a larger shape at most.
+_PASSING = {"Identity", "Cast", "Second"}
+
+
+class Linked(NamedTuple):
+    """A mean in a model's graph, as a `Link` has it in numbers."""
+
+    link: type[Link]
+    predictor: Variable
+    multiplier: Variable = _ONE
+    background: Variable = _ZERO
+
+    def times(self, factor: Variable | float) -> "Linked":
+        """Return the mean multiplied by something that does not depend on x."""
+        background = _ZERO if self.background is _ZERO else self.background * factor
+        return Linked(self.link, self.predictor, self.multiplier * factor, background)
+
+    def plus(self, term: Variable | float) -> "Linked":
+        """Return the mean plus something that does not depend on x."""
+        return self._replace(background=self.background + term)
+
+
+_FUNCTIONS: dict[str, Callable[[Variable], Linked]] = {
+    "Exp": lambda a: Linked(Log, a),
+    "Exp2": lambda a: Linked(Log, a * np.log(2)),
+    "Expm1": lambda a: Linked(Log, a).plus(-1.0),
+}
+
+
+def read_link(graph: Graph, mean: Variable, xs: frozenset[Variable]) -> Linked | None:
+    """Return the link of a mean, or None if it is linear in ``xs`` or of no known form.
+
+    The caller must still prove the predictor affine.
+    """
+    linked = _read(graph, mean, xs)
+    return linked and linked._replace(predictor=_broadcast(linked.predictor, mean))
+
+
+def _read(graph: Graph, var: Variable, xs: frozenset[Variable]) -> Linked | None:
+    inlined = graph.inline(var)
+    if inlined is not None:
+        return _read(graph, inlined, xs)
+    operands = graph.operands(var)
+    varying = [operand for operand in operands if graph.parents(operand) & xs]
+    if not varying or not var.dtype.startswith("float"):
+        return None
+    operations = kinds(var.owner)
+    for name in operations & _FUNCTIONS.keys():
+        return _FUNCTIONS[name](operands[0])
+    if "Pow" in operations and varying == operands[1:]:
+        return Linked(Log, operands[1] * pt.log(operands[0].astype("float64")))
+    found = [_read(graph, operand, xs) for operand in varying]
+    inner = [linked for linked in found if linked is not None]
+    if len(inner) < len(found):
+        return None
+    if operations & REARRANGING and varying == operands[:1]:
+        parts = (_rearranged(var, part) for part in inner[0][1:3])
+        background = inner[0].background
+        background = _ZERO if background is _ZERO else _rearranged(var, background)
+        return Linked(inner[0].link, *parts, background)
+    fixed = [operand for operand in operands if operand not in varying]
+    return _combine(operations, inner, fixed, is_first=varying[0] is operands[0])
+
+
+def _combine(
+    operations: set[str], inner: list[Linked], fixed: list[Variable], is_first: bool
+) -> Linked | None:
+    """Apply an elementwise operation, whose first operand varies with x if ``is_first``."""
+    linked = inner[0]
+    is_exponential = all(each.link is Log and each.background is _ZERO for each in inner)
+    if "Mul" in operations and (len(inner) == 1 or is_exponential):
+        for other in inner[1:]:
+            linked = Linked(Log, linked.predictor + other.predictor, linked.multiplier)
+            linked = linked.times(other.multiplier)
+        return linked.times(pt.mul(*fixed)) if fixed else linked
+    if len(inner) > 1:
+        return None
+    if operations & _PASSING:
+        return linked
+    if "Neg" in operations:
+        return linked.times(-1.0)
+    if "Add" in operations:
+        return linked.plus(pt.add(*fixed))
+    if "Sub" in operations:
+        return linked.plus(-fixed[0]) if is_first else linked.times(-1.0).plus(fixed[0])
+    if "TrueDiv" in operations and is_first:
+        return linked.times(_ONE / fixed[0])
+    if operations & {"TrueDiv", "Reciprocal"} and linked.link is Log:
+        return _reciprocal(linked).times(fixed[0] if fixed else 1.0)
+    return None
+
+
+def _reciprocal(linked: Linked) -> Linked:
+    """Return one over a mean that has a log link."""
+    return Linked(Log, -linked.predictor, 1 / linked.multiplier)
+
+
+def _broadcast(var: Variable, like: Variable) -> Variable:
+    """Broadcast a variable to the shape of another, on whose values the result does not depend."""
+    return var if var.broadcastable == like.broadcastable else pt.second(like, var)
+
+
+def _rearranged(var: Variable, part: Variable) -> Variable:
+    """Apply the operation that made ``var`` to ``part``, in place of its first input."""
+    source, *rest = var.owner.inputs
+    node = var.owner.op.make_node(_broadcast(part, source), *rest)
+    return node.outputs[var.owner.outputs.index(var)]
