@@ -39,8 +39,10 @@ class Loss(ABC):
 
     least_total: float | None = None
     """The sum of the predictor below which the pull of a balanced draw must not take it."""
-    total_weights: Array | float = 1.0
-    """The weight of each row in that sum."""
+
+    def total_weights(self) -> Array | float:
+        """Return the weight of each row in that sum."""
+        return 1.0
 
     @abstractmethod
     def quadratic(
@@ -79,7 +81,11 @@ class Family(ABC):
     distribution: ClassVar[str]
     """The name of the distribution in PyMC."""
     parameters: ClassVar[tuple[str, ...]]
-    """The parameters of PyMC's operation in their order, from "mean", "scale" and "shape"."""
+    """The parameters of PyMC's operation in their order: "mean", "scale" or "shape", or the
+    "probability" ``shape / (shape + mean)``."""
+    shape_name: ClassVar[str] = ""
+    """What PyMC calls the shape, if there is one."""
+    shape_may_be_zero: ClassVar[bool] = False
     statistic: ClassVar[Statistic]
     rule: ClassVar[Rule]
     """The constants that decide the law of its draws."""
@@ -92,7 +98,7 @@ class Family(ABC):
 
     @abstractmethod
     def check(self, name: str, entries: Indices) -> None:
-        """Raise `ModelError` for data that it cannot take, which are these entries of the user's."""
+        """Raise `ModelError` for data that it cannot take. ``entries`` numbers the data."""
 
     def distribution_parameters(self, mean: Array, at: TermState) -> list[Array | float]:
         """Return the values of the `parameters`, with which PyMC's logp can check the reading."""
@@ -135,6 +141,10 @@ class Family(ABC):
 
     def with_pseudo_counts(self, fit: TermState, leverages: Array, is_balanced: bool) -> Self:
         """Return the family whose draws add pseudo-counts for these leverages to the data."""
+        return self
+
+    def at_fit(self, fit: TermState, leverages: Array) -> Self:
+        """Return the family that judges an unknown shape by this fit, if it does not by each x."""
         return self
 
     def shape_likelihood(self, at: TermState) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit, ndtr, ndtri
 
 from pymc_projected.checks import Array
 
@@ -81,3 +82,70 @@ class Log(Link):
     def range(self) -> tuple[Array, Array]:
         least = np.where(np.less(self.multiplier, 0), -np.inf, self.background)
         return least, np.where(np.greater(self.multiplier, 0), np.inf, self.background)
+
+
+class Sigmoidal(Link):
+    """An inverse link that is a symmetric distribution function, so that 1 - g(η) is g(-η)."""
+
+    limit: ClassVar[float]
+    """Beyond this predictor, the square of a tail's probability could vanish."""
+    # A mean at or beyond an end of the range is taken to lie this share of the range inside it.
+    _LEAST_SHARE = 1e-9
+
+    @abstractmethod
+    def _tails(self, predictor: Array) -> tuple[Array, Array, Array, Array]:
+        """Return g(η), g(-η), the derivative of g, and the derivative of that one's logarithm."""
+
+    @abstractmethod
+    def _quantile(self, level: Array) -> Array:
+        """Invert g."""
+
+    def expand(self, predictor: Array) -> Expansion:
+        return self.expand_with_complement(predictor)[0]
+
+    def expand_with_complement(self, predictor: Array) -> tuple[Expansion, Array]:
+        """Return the expansion and 1 - mean, both without cancellation in either tail."""
+        below, above, density, derivative = self._tails(np.clip(predictor, -self.limit, self.limit))
+        start = self.background
+        end = self.background + self.multiplier
+        expansion = Expansion(start * above + end * below, self.multiplier * density, derivative)
+        return expansion, (1 - start) * above + (1 - end) * below
+
+    def predictor_near(self, mean: Array) -> Array:
+        level = (mean - self.background) / np.where(self.multiplier == 0, 1, self.multiplier)
+        margin = np.maximum(np.minimum(mean, 1 - mean) / 2, self._LEAST_SHARE)
+        return self._quantile(np.clip(level, margin, 1 - margin))
+
+    @property
+    def range(self) -> tuple[Array, Array]:
+        end = self.background + self.multiplier
+        return np.minimum(self.background, end), np.maximum(self.background, end)
+
+
+class Logit(Sigmoidal):
+    """g is the logistic function."""
+
+    name = "logit"
+    limit = 150
+
+    def _tails(self, predictor: Array) -> tuple[Array, Array, Array, Array]:
+        below = expit(predictor)
+        above = expit(-predictor)
+        return below, above, below * above, above - below
+
+    def _quantile(self, level: Array) -> Array:
+        return logit(level)
+
+
+class Probit(Sigmoidal):
+    """g is the standard normal distribution function."""
+
+    name = "probit"
+    limit = 20
+
+    def _tails(self, predictor: Array) -> tuple[Array, Array, Array, Array]:
+        density = np.exp(-(predictor**2) / 2) / np.sqrt(2 * np.pi)
+        return ndtr(predictor), ndtr(-predictor), density, -predictor
+
+    def _quantile(self, level: Array) -> Array:
+        return ndtri(level)

@@ -1,6 +1,7 @@
 """Counts. A draw minimises ``Σ (μ - y log μ)``, with ``y ~ Gamma(count + pseudo-count)``."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Poisson(CountFamily):
     """With A = I and a flat prior, the draws are exactly Jeffreys' posterior."""
 
     distribution = "Poisson"
-    parameters = ("mean",)
+    parameters: ClassVar[tuple[str, ...]] = ("mean",)
     links = (Identity, Log)
 
     def variates(self, rng: np.random.Generator) -> Variates:

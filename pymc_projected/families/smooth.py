@@ -16,9 +16,6 @@ _TRUST_RADIUS = 2.0
 _TRUST_SHARE = 0.5
 # Where the loss is not convex, or nearly not, its curvature counts as this share of Fisher's.
 _LEAST_FISHER_SHARE = 0.1
-# In a flat tail the weight may fall to this share of the least that a solver asks for. A higher
-# floor would outweigh a weak prior, and slow Newton's method.
-_TAIL_SHARE = 0.01
 
 
 class Derivatives(NamedTuple):
@@ -50,6 +47,7 @@ class SmoothLoss(Loss):
             centre = np.clip(predictor, last.centre - radius, last.centre + radius)
         gradient, observed, fisher = self.derivatives(centre)
         weights = np.maximum(observed, _LEAST_FISHER_SHARE * fisher)
-        weights = np.maximum(weights, _TAIL_SHARE * limits[0] * typical)
+        # In a flat tail, the solver's own floor would outweigh a weak prior and slow the method.
+        weights = np.maximum(weights, limits[0] ** 2 * typical)
         lag = float(abs(predictor - centre).max())
         return Quadratic(weights, centre - gradient / weights, centre, lag)

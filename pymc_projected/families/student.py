@@ -34,6 +34,7 @@ class StudentT(Family):
 
     distribution = "StudentT"
     parameters = ("shape", "mean", "scale")
+    shape_name = "nu"
     statistic = Statistic("weight", is_by_datum=True)
     rule = STUDENT
 

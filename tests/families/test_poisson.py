@@ -168,7 +168,7 @@ def test_intervals_cover_the_peaks_of_a_spectrum(level):
         ({"constraint": pmp.Increasing()}, "can be negative"),
         ({"A": BLUR - 0.01}, "can be negative"),
         ({"background": lambda: -0.1}, "can be negative"),
-        ({"background": lambda: pm.Normal("c", 5)}, "can be negative"),
+        ({"background": lambda: pm.Normal("c", 2)}, "can be negative"),
         ({"A": BLUR * (np.arange(120) > 60)[:, None]}, "its mean is 0 whatever"),
     ],
 )

@@ -54,6 +54,12 @@ class Likelihood:
     """How the mean comes from the predictor, which is what ``mean`` maps x to."""
 
     @property
+    def has_linear_counts(self) -> bool:
+        """Whether the data are counts whose mean is itself linear in x."""
+        is_linear = self.link is None or self.link.link is Identity
+        return self.family is not None and self.family.is_discrete and is_linear
+
+    @property
     def exponent(self) -> int:
         """The power of the scale that is a weight."""
         return -1 if self.multivariate else -2
@@ -368,8 +374,15 @@ class LikelihoodTerm:
         if (var := self.likelihood.shape) is None:
             return np.ones(len(self._missing))
         shapes = np.broadcast_to(values[var], self.shape).ravel().astype(float)
-        if not (np.isfinite(shapes) & (shapes > 0)).all():
-            raise ModelError(f"`nu` of {self.likelihood.name!r} must be positive and finite.")
+        family = self.likelihood.family
+        assert family is not None
+        is_allowed = (shapes > 0) | ((shapes == 0) & family.shape_may_be_zero)
+        wrong = np.flatnonzero(~(np.isfinite(shapes) & is_allowed))
+        if wrong.size:
+            raise ModelError(
+                f"`{family.shape_name}` of {self.likelihood.name!r} must be positive and finite, "
+                f"got {shapes[wrong[0]]:g} at entry {self.layout.places[wrong[0]]}."
+            )
         return shapes
 
     def impute(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
-from pymc_projected.families.links import Link, Log
+from pymc_projected.families.links import Link, Log, Logit, Probit
 from pymc_projected.frontend.graphs.affine import REARRANGING
 from pymc_projected.frontend.graphs.graph import Graph, kinds
 
@@ -43,6 +43,10 @@ _FUNCTIONS: dict[str, Callable[[Variable], Linked]] = {
     "Exp": lambda a: Linked(Log, a),
     "Exp2": lambda a: Linked(Log, a * np.log(2)),
     "Expm1": lambda a: Linked(Log, a).plus(-1.0),
+    "Sigmoid": lambda a: Linked(Logit, a),
+    "Tanh": lambda a: Linked(Logit, 2 * a).times(2.0).plus(-1.0),
+    "Erf": lambda a: Linked(Probit, a * np.sqrt(2)).times(2.0).plus(-1.0),
+    "Erfc": lambda a: Linked(Probit, a * -np.sqrt(2)).times(2.0),
 }
 
 
@@ -111,7 +115,10 @@ def _combine(
 
 def _reciprocal(linked: Linked) -> Linked:
     """Return one over a mean that has a log link."""
-    return Linked(Log, -linked.predictor, 1 / linked.multiplier)
+    _, predictor, multiplier, background = linked
+    if background is _ZERO:
+        return Linked(Log, -predictor, 1 / multiplier)
+    return Linked(Logit, -predictor - pt.log(multiplier / background), 1 / background)
 
 
 def _broadcast(var: Variable, like: Variable) -> Variable:
@@ -124,3 +131,54 @@ def _rearranged(var: Variable, part: Variable) -> Variable:
     source, *rest = var.owner.inputs
     node = var.owner.op.make_node(_broadcast(part, source), *rest)
     return node.outputs[var.owner.outputs.index(var)]
+
+
+def mean_behind_probability(
+    graph: Graph, probability: Variable, shape: Variable
+) -> Variable | None:
+    """Return the μ from which PyMC has built a negative binomial's ``shape / (shape + μ)``.
+
+    Return None if the user has given that probability in another way.
+    """
+    operands = graph.operands(probability)
+    operations = kinds(probability.owner) if operands else set()
+    if operations & (REARRANGING | _PASSING):
+        mean = mean_behind_probability(graph, operands[0], shape)
+        if mean is None:
+            return None
+        is_passing = operations & _PASSING
+        return _broadcast(mean, probability) if is_passing else _rearranged(probability, mean)
+    if "TrueDiv" in operations:
+        found = _operands_of(graph, operands[1], "Add")
+        shapes = [operands[0], *found[1:]]
+    elif "Sigmoid" in operations:
+        # PyMC 6 writes sigmoid(log(shape) - log(μ)).
+        sides = _operands_of(graph, operands[0], "Sub")[::-1]
+        found = [each for side in sides for each in _operands_of(graph, side, "Log")]
+        shapes = found[1:]
+    else:
+        return None
+    if len(found) != 2 or not all(_is_same(graph, each, shape) for each in shapes):
+        return None
+    return _broadcast(found[0], probability)
+
+
+def _operands_of(graph: Graph, var: Variable, operation: str) -> list[Variable]:
+    """Return the operands of a variable that this operation made, and otherwise none."""
+    if var.owner is not None and "DimShuffle" in kinds(var.owner):
+        return [
+            _rearranged(var, each) for each in _operands_of(graph, var.owner.inputs[0], operation)
+        ]
+    return graph.operands(var) if var.owner is not None and operation in kinds(var.owner) else []
+
+
+def _is_same(graph: Graph, first: Variable, second: Variable) -> bool:
+    """Return whether two variables are broadcasts or parts of the same one."""
+    sources = []
+    for var in (first, second):
+        while graph.operands(var) and kinds(var.owner) & (REARRANGING | _PASSING):
+            var = graph.operands(var)[0]
+        sources.append(var)
+    if all(isinstance(source, Constant) for source in sources):
+        return np.array_equal(*(np.squeeze(source.data) for source in sources))
+    return sources[0] is sources[1]

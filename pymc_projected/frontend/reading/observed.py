@@ -17,7 +17,7 @@ from pymc_projected.families.registry import FAMILIES
 from pymc_projected.frontend.graphs.affine import AffineMap
 from pymc_projected.frontend.graphs.graph import Graph, is_random, names, op_name
 from pymc_projected.frontend.reading.likelihood import Likelihood
-from pymc_projected.frontend.reading.links import Linked, read_link
+from pymc_projected.frontend.reading.links import Linked, mean_behind_probability, read_link
 
 _FRACTIONAL = "fractional_datum"
 """The tag of an observed constant, which holds a datum that PyMC has truncated and its entry."""
@@ -40,7 +40,7 @@ def note_truncation(model: pm.Model, data: object) -> None:
 
 
 def node_of(rv: Variable) -> Apply:
-    """Return the node of the whole variable, of which ``rv`` may be the observed or the missing part."""
+    """Return the node of the whole variable, of which ``rv`` may be the observed or missing part."""
     return rv.owner.inputs[0].owner if isinstance(rv.owner.op, PartialObservedRV) else rv.owner
 
 
@@ -81,7 +81,11 @@ def parameters_of(
         return None
     roles = family.parameters if family else ("mean", "scale")
     given = dict(zip(roles, node.op.dist_params(node), strict=True))
-    mean = given["mean"]
+    mean = given.get("mean")
+    if mean is None:
+        mean = mean_behind_probability(graph, given["probability"], given["shape"])
+    if mean is None:
+        return None
     linked = read_link(graph, mean, xs)
     if linked is None or linked.link not in (family.links if family else (Identity,)):
         linked = Linked(Identity, mean)
@@ -116,9 +120,9 @@ def read_likelihood(
     in_noise = graph.parents(*parameters.others) & xs
     if in_noise:
         raise ModelError(
-            f"The noise of {name!r} depends on {names(in_noise)}, so the posterior is not Gaussian. "
-            "For counts use pm.Poisson. Otherwise fix the weights beforehand, from a smooth fit: "
-            "weights from the noisy data themselves bias the result."
+            f"The noise of {name!r} depends on {names(in_noise)}, so the posterior is not "
+            "Gaussian. For counts use pm.Poisson. Otherwise fix the weights beforehand, from a "
+            "smooth fit: weights from the noisy data themselves bias the result."
         )
     data = model.rvs_to_values[rv] if is_observed else None
     missing = None if is_observed else rv

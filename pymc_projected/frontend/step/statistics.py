@@ -16,7 +16,8 @@ class BlockStatistics:
     def __init__(self, numbers: BlockNumbers) -> None:
         self._numbers = numbers
         block = numbers.block
-        has_counts = any(each.family and each.family.is_discrete for each in block.likelihoods)
+        # The surplus of counts with a linear mean tells of their total.
+        has_counts = any(each.has_linear_counts for each in block.likelihoods)
         self._totals = {
             f"{unknown.rv.name}_{kind}": (numbers.parts[unknown.rv], kind == "inward")
             for unknown in block.unknowns

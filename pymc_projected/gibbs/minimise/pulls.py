@@ -154,7 +154,7 @@ class _Total:
     def __init__(self, problem: Problem, perturbed: Perturbed, coordinates: LinearTerms) -> None:
         self._rows = np.zeros(len(perturbed.targets))
         for loss, (_, rows) in zip(perturbed.losses, problem.terms, strict=False):
-            self._rows[rows] = 0 if loss.least_total is None else loss.total_weights
+            self._rows[rows] = 0 if loss.least_total is None else loss.total_weights()
         self._slopes = problem.adjoint(self._rows)
         self._own_slopes = np.zeros(len(coordinates.values), coordinates.values.dtype)
         self._own_slopes[coordinates.slots] = self._slopes * coordinates.scale

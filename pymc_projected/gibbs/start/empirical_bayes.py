@@ -9,7 +9,7 @@ from pymc_projected.checks import Array
 from pymc_projected.gibbs.minimise.base import Minimiser
 from pymc_projected.gibbs.minimise.choose import MinimiserCache
 from pymc_projected.gibbs.objective import Objective
-from pymc_projected.gibbs.start.evidence import Fit, evidence_of, fixed_point, map_estimate
+from pymc_projected.gibbs.start.evidence import Fit, fixed_point, map_estimate, with_evidence
 from pymc_projected.gibbs.start.leverage import Probes
 from pymc_projected.gibbs.start.pilot import guess_parameters
 from pymc_projected.law import COUNTS, EVIDENCE
@@ -49,12 +49,12 @@ def refit(source: Objective, last: EmpiricalBayes, minimisers: MinimiserCache) -
     if len(fit.parameters.flat):
         minimiser = minimisers.get(objective.problem)
         fit = fixed_point(objective, minimiser, fit.parameters, fit.state.x, EVIDENCE.refit_slack)
-        objective = replace(objective, evidence=evidence_of(objective, fit))
+        objective = with_evidence(objective, fit)
     return EmpiricalBayes(source, fit, objective)
 
 
 def _completed(source: Objective, fit: Fit, minimisers: MinimiserCache) -> EmpiricalBayes:
-    objective = replace(source, evidence=evidence_of(source, fit))
+    objective = with_evidence(source, fit)
     if objective.has_counts:
         terms = list(objective.family_states(fit.state, fit.parameters))
         typical = np.concatenate([family.typical_weights(at) for family, at in terms])

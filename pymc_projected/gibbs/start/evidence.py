@@ -40,6 +40,7 @@ class Fit(NamedTuple):
 
     state: State
     parameters: Parameters
+    leverages: Array
     counts: Array
     error: float
 
@@ -74,12 +75,21 @@ def fit_once(objective: Objective, minimiser: Minimiser, parameters: Parameters,
     misfits = state.misfits.copy()
     for index, (_, rows) in enumerate(objective.families):
         misfits[index] = probes.models[index].weights @ state.residuals[rows] ** 2
-    return Fit(state._replace(misfits=misfits), parameters, np.maximum(counts, 0), minimum.error)
+    return Fit(
+        state._replace(misfits=misfits), parameters, leverages, np.maximum(counts, 0), minimum.error
+    )
 
 
 def evidence_of(objective: Objective, fit: Fit) -> SufficientStatistics:
     """Return the shape and the rate that the rule gives each precision at a fit."""
     return PrecisionUpdate(objective).statistics_of(fit.counts, fit.state.misfits)
+
+
+def with_evidence(objective: Objective, fit: Fit) -> Objective:
+    """Return the objective whose precisions and dispersions are drawn from what this fit tells."""
+    terms = zip(objective.family_states(fit.state, fit.parameters), objective.families, strict=True)
+    families = [family.at_fit(at, fit.leverages[rows]) for (family, at), (_, rows) in terms]
+    return replace(objective.with_families(families), evidence=evidence_of(objective, fit))
 
 
 def fixed_point(
@@ -93,7 +103,8 @@ def fixed_point(
         parameters = Parameters.from_flat(np.exp(logs), len(objective.hyperpriors))
         fit = fit_once(objective, minimiser, parameters, x)
         x = fit.state.x
-        low, middle, high = (np.log(_quantiles(objective, fit, level)) for level in _LEVELS)
+        fitted = with_evidence(objective, fit)
+        low, middle, high = (np.log(_quantiles(fitted, fit, level)) for level in _LEVELS)
         has_turned = (middle - logs) * step < 0
         gains = np.minimum(gains * np.where(has_turned, _GAIN_CUT, _GAIN_GROWTH), 1)
         step = np.clip(gains * (middle - logs), -_LONGEST_STEP, _LONGEST_STEP)

@@ -57,7 +57,7 @@ class Excess:
         problem = objective.problem
         fixed = objective.with_fixed_weights(pilot.weights)
         models = Probes.at(fixed, pilot.state, Parameters((), pilot.shapes)).models
-        self._irls_weights = stacked(models).weights
+        self._irls_weights, self._response = stacked(models)[:2]
         rows = problem.row_weights(pilot.weights, self._irls_weights)
         signs = np.zeros(problem.size)
         signs[part] = 1
@@ -83,7 +83,9 @@ class Excess:
             self._slopes = np.array([M.T @ self._images[rows] for M, rows in problem.terms]).T
         if objective.version != self._version:
             self._version = objective.version
-            products = self._images * objective.targets
+            targets = objective.targets.copy()
+            targets[: len(self._response)] += self._response
+            products = self._images * targets
             self._offsets = np.array([products[rows].sum() for _, rows in problem.terms])
         return np.vecdot(x @ self._slopes - self._offsets, weights[..., : len(self._offsets)])
 
