@@ -1,1 +1,1 @@
-"""Iterative methods that keep 16 draws in flight, one in each lane of a vector."""
+"""First-order methods, which make 16 solves at once, one in each lane of a SIMD vector."""

@@ -1,4 +1,4 @@
-"""Accelerated block coordinate descent on 16 draws at once, for large problems with bounds."""
+"""Accelerated block coordinate descent on 16 solves at once, for large problems with bounds."""
 
 import logging
 
@@ -8,6 +8,7 @@ from pymc_projected.checks import Array, Indices
 from pymc_projected.operators.algebra import CHEAP_ENTRIES, diagonal, is_explicit, stored_entries
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.first_order import sweeps
+from pymc_projected.solvers.first_order.centred import FLOAT32_RANGE, CentredSolver
 from pymc_projected.solvers.first_order.lanes import LaneSolver, LinearTerms, ReducedGradient
 from pymc_projected.solvers.first_order.panels import (
     TILE,
@@ -15,37 +16,40 @@ from pymc_projected.solvers.first_order.panels import (
     preconditioner_root,
     slots_of,
 )
-from pymc_projected.solvers.first_order.simd import LANES, aligned_zeros
+from pymc_projected.solvers.first_order.simd import aligned_zeros
 from pymc_projected.solvers.first_order.spectrum import Spectrum
 
 _log = logging.getLogger("pymc.projected")
 
-_RECENTRE_EVERY = 400
+# The residual is updated in place and gathers rounding, so it is recomputed after so many sweeps.
+_RECENTRING_PERIOD = 400
 # The share of the preconditioned Hessian's least eigenvalue that a random sweep is sure to gain.
 _SWEEP_GAIN = 0.7
-# A row with a larger curvature has entries whose squares are near the end of float32's range.
-_LARGEST_CURVATURE = 1e16
+# Strong momentum amplifies the randomness of the order, so ill-conditioned problems relax less.
+# The relaxation is interpolated between these values, at these log10 of the least eigenvalue.
+_RELAXATIONS = 0.8, 1.1
+_LOG_EIGENVALUES = -3, -1.3
+# Each sign of oscillation multiplies the relaxation by the first, down to the second in all.
+_DAMPING_STEP = 0.6
+_LEAST_DAMPING = 0.02
 
 
-class CoordinateSolver(LaneSolver):
+class CoordinateSolver(CentredSolver):
     """Sweeps over panels of four columns in random order, with momentum between sweeps.
 
-    The order is new in each sweep. A fixed one leaves smooth modes of the error oscillating, and
-    momentum then amplifies them.
-
-    Lanes hold the scaled offset from a float64 centre. All that they store is then of the size of
-    the noise, whatever the units and the size of the signal, and float32 is usually enough.
+    A sweep is projected successive over-relaxation (Cryer, 1971). Its order is new each time,
+    because a fixed one leaves smooth modes of the error oscillating, which momentum amplifies.
+    The offsets are scaled so that the Hessian's diagonal is about 1.
     """
 
     name = "coordinate"
-    width = LANES
     weight_limits = 0.01, 30.0
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        is_extreme = problem.typical_weights.max(initial=0) > _LARGEST_CURVATURE
-        self._dtype: type = np.float64 if is_extreme else np.float32
-        self._caution = 1.0
+        if problem.typical_weights.max(initial=0) > FLOAT32_RANGE:
+            self._dtype = np.float64
+        self._damping = 1.0
 
     @staticmethod
     def unsupported_reason(problem: Problem) -> str | None:
@@ -53,138 +57,145 @@ class CoordinateSolver(LaneSolver):
             return "it handles only bounds on x"
         if reason := LaneSolver.unsupported_reason(problem):
             return reason
-        if len(problem.region.penalties) > 1 or any(
-            D.nnz != D.shape[0] for D in problem.region.penalties
-        ):
+        penalties = problem.region.penalties
+        if len(penalties) > 1 or any(D.nnz != D.shape[0] for D in penalties):
             return "it handles no penalty but a single L1"
         for matrix in problem.matrices:
             if not is_explicit(matrix) and stored_entries(matrix) > CHEAP_ENTRIES:
                 return "it needs the entries of A, which is a large operator"
         return None
 
-    def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
+    def _estimate(self, weights: Array, irls_weights: Array) -> Spectrum:
         if not hasattr(self, "_panels"):
             self._shared = SharedPanels.of(self.problem, weights)
             self._unit_weights = self._shared.weights
             self._scale = self.problem.hessian_diagonal(self._unit_weights) ** -0.5
             self._store_matrices()
-        relative, curved = weights / self._unit_weights, self.problem.n_reweighted
-        grams = np.einsum("ptij,t->pij", self._panels.grams[:, curved:], relative[curved:])
-        if curved:
-            rows = self.problem.row_weights(relative, curvatures)[self._curved_rows]
-            bends = sweeps.Bends.empty(self._panels, curved, len(rows))
-            bends.curvatures[:] = rows[:, None]
-            sweeps.form_hessians(self._panels, bends)
-            grams += bends.hessians[:, 0].reshape(grams.shape)
+        relative = weights / self._unit_weights
+        reweighted = self.problem.n_reweighted
+        grams = np.einsum("ptij,t->pij", self._panels.grams[:, reweighted:], relative[reweighted:])
+        if reweighted:
+            rows = self.problem.row_weights(relative, irls_weights)[self._reweighted_rows]
+            irls = sweeps.IrlsWeights.empty(self._panels, reweighted, len(rows))
+            irls.values[:] = rows[:, None]
+            sweeps.form_hessians(self._panels, irls)
+            grams += irls.hessians[:, 0].reshape(grams.shape)
         root = diagonal(self._scale) @ preconditioner_root(grams)[self._slots][:, self._slots]
-        return Spectrum.estimate(self.problem, weights, root, self.is_rough, curvatures)
+        return Spectrum.estimate(self.problem, weights, root, self.is_rough, irls_weights)
 
     def _store_matrices(self) -> None:
-        self._panels, self._layout = self._shared.get(self.problem, self._scale, self._dtype)
-        self._slots = slots_of(self._layout.columns)
-        self._edges = np.concatenate([[0], np.cumsum(self.problem.heights)])
-        self._curved_rows = self._layout.rows[: len(self.problem.typical_weights)]
+        self._panels, self._ordering = self._shared.get(self.problem, self._scale, self._dtype)
+        self._slots = slots_of(self._ordering.columns)
+        self._term_starts = np.concatenate([[0], np.cumsum(self.problem.heights)])
+        self._reweighted_rows = self._ordering.rows[: len(self.problem.typical_weights)]
 
     @property
     def _relaxation(self) -> float:
-        # Strong momentum amplifies the randomness of the order, so slow problems relax less.
-        slowness = np.log10(self.spectrum.low)
-        return self._caution * float(np.interp(slowness, [-3, -1.3], [0.8, 1.1]))
+        log_eigenvalue = np.log10(self.spectrum.low)
+        return self._damping * float(np.interp(log_eigenvalue, _LOG_EIGENVALUES, _RELAXATIONS))
 
     def _rates(self) -> Array:
         gain = _SWEEP_GAIN * 2 * self._relaxation / (2 - self._relaxation)
         return -np.expm1(-gain * self.spectrum.low / self.spectrum.drift(self.weights))
 
     def _damp(self) -> None:
-        self._caution = max(0.6 * self._caution, 0.02)
-        _log.debug("Coordinate descent is not settling; relaxing by %.2f.", self._relaxation)
+        self._damping = max(_DAMPING_STEP * self._damping, _LEAST_DAMPING)
+        _log.debug("Coordinate descent is oscillating; relaxing by %.2f.", self._relaxation)
 
     def _start(self, x: Array, targets: Array) -> None:
         self._rng = np.random.default_rng(0)
-        heights = (len(self._layout.columns),) * 2 + (len(targets),) * 3
-        self._offset, self._last_offset, self._residual, self._last_residual, self._noise = (
-            aligned_zeros(height, self._dtype) for height in heights
+        self._offset = aligned_zeros(len(self._ordering.columns), self._dtype)
+        self._last_offset = aligned_zeros(len(self._offset), self._dtype)
+        self._residual = aligned_zeros(len(targets), self._dtype)
+        self._last_residual = aligned_zeros(len(targets), self._dtype)
+        self._noise = aligned_zeros(len(targets), self._dtype)
+        self._linear_terms = self._gradient = self._offset[:0]
+        self._irls = sweeps.IrlsWeights.empty(
+            self._panels, self.problem.n_reweighted, len(self._reweighted_rows)
         )
-        self._linear_terms = self._forces = self._offset[:0]
-        self._bends = sweeps.Bends.empty(
-            self._panels, self.problem.n_reweighted, len(self._curved_rows)
-        )
-        self._centre, self._unit_strength = x, self.weights[0, -1]
-        self._amounts = self._noise_amounts()
+        self._centre = x
+        self._unit_strength = self.weights[0, -1]
+        self._noise_scales = self._wanted_noise_scales()
         self.retarget(targets)
 
     def add_linear_terms(self) -> LinearTerms:
-        self._linear_terms, self._forces = (
-            aligned_zeros(len(self._offset), self._dtype) for _ in "tf"
-        )
+        self._linear_terms = aligned_zeros(len(self._offset), self._dtype)
+        self._gradient = aligned_zeros(len(self._offset), self._dtype)
         return LinearTerms(self._linear_terms, self._slots, self._scale)
 
-    def _lanes(self, values: Array) -> Array:
-        return np.ascontiguousarray(values.T, self._dtype)
+    def _wanted_noise_scales(self) -> Array:
+        """Return the multiple of its noise that each lane's residual adds to ``M x - c``.
 
-    def _noise_amounts(self) -> Array:
-        """A lane's residual is ``M x - c`` plus this much of its noise, for each term.
-
-        A curved term's is measured from the centre, and its noise is its model's target.
+        A reweighted term's residual is measured from the centre, and its working response takes
+        the place of the noise.
         """
         weights = self.weights[:, : len(self._unit_weights)].copy()
         weights[:, : self.problem.n_reweighted] = 1
-        return self._lanes(-np.sqrt(self._unit_weights / weights))
+        return self._to_lanes(-np.sqrt(self._unit_weights / weights))
 
     def retarget(self, targets: Array) -> None:
         """Recompute the bounds and the residuals about the centre, free of gathered rounding."""
-        self._targets, self._since_centring = targets, 0
-        region, scale = self.problem.region, self._scale
+        self._targets = targets
+        self._since_centring = 0
+        region = self.problem.region
+        scale = self._scale
         self._bounds: Array = np.zeros((len(self._offset), 4), self._dtype)
-        marks = np.stack([region.lower, region.upper, np.zeros(region.size)])
+        levels = np.stack([region.lower, region.upper, np.zeros(region.size)])
         with np.errstate(over="ignore"):
-            self._bounds[self._slots, :3] = ((marks - self._centre) / scale).T
+            self._bounds[self._slots, : sweeps.L1_WEIGHT] = ((levels - self._centre) / scale).T
         for D in region.penalties:
-            self._bounds[self._slots[D.indices], 3] = (scale * self._unit_strength)[D.indices]
+            l1_weights = self._unit_strength * scale[D.indices]
+            self._bounds[self._slots[D.indices], sweeps.L1_WEIGHT] = l1_weights
         roots = np.repeat(np.sqrt(self._unit_weights), self.problem.heights)
-        central = self.problem.apply(self._centre) - targets
-        self._central, count = central[self._curved_rows], len(self._curved_rows)
-        central = (roots * central)[self._layout.rows]
-        central[:count] = self._noise[:count] = 0
-        self._residual[:] = self._last_residual[:] = central[:, None]
+        residual = self.problem.apply(self._centre) - targets
+        self._centre_residual = residual[self._reweighted_rows]
+        count = len(self._reweighted_rows)
+        residual = (roots * residual)[self._ordering.rows]
+        residual[:count] = self._noise[:count] = 0
+        self._residual[:] = self._last_residual[:] = residual[:, None]
         sweeps.add_product(self._panels, self._offset, self._residual)
         sweeps.add_product(self._panels, self._last_offset, self._last_residual)
-        self._add_noise(self._amounts)
+        self._add_noise(self._noise_scales)
 
-    def _add_noise(self, amounts: Array) -> None:
-        sweeps.add_noise(self._edges, amounts, self._noise, self._residual, self._last_residual)
+    def _add_noise(self, scales: Array) -> None:
+        sweeps.add_noise(
+            self._term_starts, scales, self._noise, self._residual, self._last_residual
+        )
 
     def load(self, lane: int, noise: Array) -> None:
         # The lane restarts without momentum, so its last residual is never read.
-        curved = self.problem.n_reweighted
+        first = self.problem.n_reweighted
         sweeps.swap_noise(
-            self._edges[curved:],
-            self._amounts[curved:],
+            self._term_starts[first:],
+            self._noise_scales[first:],
             lane,
             noise,
-            self._layout.rows,
+            self._ordering.rows,
             self._noise,
             self._residual,
         )
 
     def _order(self) -> Indices:
+        """Return the panels in a random order that keeps each tile together."""
         tiles = np.arange(len(self._panels.grams)).reshape(-1, TILE)
         return self._rng.permuted(tiles[self._rng.permutation(len(tiles))], axis=1).ravel()
 
     def prepare(self) -> None:
-        amounts = self._noise_amounts()
-        if (amounts != self._amounts).any():
-            self._add_noise(amounts - self._amounts)
-            self._amounts = amounts
-        self._weights = self._lanes(self.weights[:, : len(self._unit_weights)] / self._unit_weights)
-        self._strengths = self._lanes(self.weights[:, -1:] / self._unit_strength)
+        scales = self._wanted_noise_scales()
+        if (scales != self._noise_scales).any():
+            self._add_noise(scales - self._noise_scales)
+            self._noise_scales = scales
+        self._weights = self._to_lanes(
+            self.weights[:, : len(self._unit_weights)] / self._unit_weights
+        )
+        self._strengths = self._to_lanes(self.weights[:, -1:] / self._unit_strength)
         if self.problem.n_reweighted:
-            self._take_models(self._weights)
+            self._load_models(self._weights)
         self.rates = self._rates()
         self._current_relaxation = self._relaxation
 
     def iterate(self) -> None:
-        factors = self._lanes(self.momentum.next(self.rates)[:, None])
+        factors = self._to_lanes(self.momentum.next(self.rates)[:, None])
         sweeps.extrapolate(factors, self._offset, self._last_offset)
         sweeps.extrapolate(factors, self._residual, self._last_residual)
         sweeps.sweep(
@@ -197,46 +208,52 @@ class CoordinateSolver(LaneSolver):
             self._offset,
             self._residual,
             self._linear_terms,
-            self._forces,
-            self._bends,
+            self._gradient,
+            self._irls,
         )
         self._since_centring += 1
 
     def reduced_gradient(self) -> ReducedGradient:
-        return ReducedGradient(self._offset, self._bounds, self._forces, self._centre)
+        return ReducedGradient(self._offset, self._bounds, self._gradient, self._centre)
 
-    def _take_models(self, weights: Array) -> None:
-        curvatures = np.array([model.weights for model in self.models])
-        targets = np.array([model.response for model in self.models])
-        arrays = self._noise, self._residual, self._last_residual
-        rows = self._edges, self._curved_rows, self._central
-        sweeps.take_models(*rows, self._amounts, weights, curvatures, targets, self._bends, *arrays)
-        sweeps.form_hessians(self._panels, self._bends)
+    def _load_models(self, weights: Array) -> None:
+        sweeps.load_models(
+            self._term_starts,
+            self._reweighted_rows,
+            self._centre_residual,
+            self._noise_scales,
+            weights,
+            np.array([model.weights for model in self.models]),
+            np.array([model.response for model in self.models]),
+            self._irls,
+            self._noise,
+            self._residual,
+            self._last_residual,
+        )
+        sweeps.form_hessians(self._panels, self._irls)
 
     def _read(self) -> tuple[Array, Array, Array]:
-        region, scale = self.problem.region, self._scale
+        region = self.problem.region
+        scale = self._scale
         self._points = sweeps.unpack(
             self._offset, self._bounds, self._slots, self._centre, scale, region.lower, region.upper
         )
-        misfits = sweeps.misfits(self._edges, self._amounts, self._noise, self._residual)
+        misfits = sweeps.misfits(self._term_starts, self._noise_scales, self._noise, self._residual)
         sums = [abs(self._points[:, D.indices]).sum(axis=1) for D in region.penalties]
         misfits = np.column_stack([misfits / self._unit_weights, *sums])
         return self._points, misfits, self.residuals()
 
     def residuals(self) -> Array:
-        rows = self._edges[: self.problem.n_reweighted + 1], self._curved_rows, self._central
-        return sweeps.curved_residuals(*rows, self._amounts, self._noise, self._residual)
+        rows = (
+            self._term_starts[: self.problem.n_reweighted + 1],
+            self._reweighted_rows,
+            self._centre_residual,
+        )
+        return sweeps.reweighted_residuals(*rows, self._noise_scales, self._noise, self._residual)
 
     def _adapt(self, spread: float, head: int) -> Array | float:
-        rate = self._rates()[head]
-        reach = np.linalg.norm(self._points[head] - self._centre)
-        # A correction below the last digit of an offset is lost, so slow modes stall about here.
-        floor = float(np.finfo(self._offset.dtype).eps) * (reach + spread) / (8 * rate)
-        if reach > 4 * spread or self._since_centring > _RECENTRE_EVERY:
-            self._recentre(self._points[head])
-        elif floor > self.tol * spread / 3 and self._dtype is np.float32:
-            self._promote()
-        return floor
+        is_stale = self._since_centring > _RECENTRING_PERIOD
+        return self._control_rounding(spread, head, self._rates()[head], is_stale=is_stale)
 
     def _recentre(self, centre: Array) -> None:
         shift = (centre - self._centre) / self._scale
@@ -245,8 +262,6 @@ class CoordinateSolver(LaneSolver):
         self._centre = centre
         self.retarget(self._targets)
 
-    def _promote(self) -> None:
-        _log.debug("float32 cannot reach the tolerance; changing to float64.")
-        self._dtype = np.float64
+    def _use_float64(self) -> None:
+        super()._use_float64()
         self._store_matrices()
-        self.must_restart = True  # the noise in flight has been rounded

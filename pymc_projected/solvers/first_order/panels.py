@@ -7,7 +7,7 @@ it for a blur.
 
 from collections.abc import Sequence
 from math import isqrt, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,13 +18,26 @@ from pymc_projected.operators.algebra import to_sparse
 from pymc_projected.solvers.base import Problem
 
 WIDTH = 4
+"""The number of columns in a panel. The kernels in `sweeps` are unrolled for it."""
 TILE = 4
-"""Panels that are visited together, because their rows are then still in the cache."""
+"""So many panels are visited together, because their rows are then still in the cache."""
+
+# After a weight has changed by this factor, the stored entries no longer suit float32's range.
+_LARGEST_WEIGHT_CHANGE = 1e8
+# So many rows suffice to compare orders of the columns. A prime avoids the period of a scan.
+_SAMPLED_ROWS = 199
+# An image with a shorter side would gain less from square panels than it loses to padding.
+_SHORTEST_SIDE = 8
+# Rows are sorted by the group of so many panels in which they begin, and in which they end.
+_ROW_GROUPING = 4 * TILE
 
 
 class Panels(NamedTuple):
-    """Entry q of panel p and term t, for ``pointers[p * T + t] <= q < pointers[p * T + t + 1]``,
-    is ``values[q, :]`` in row ``rows[q]``. ``grams[p, t]`` is that block's Gram matrix.
+    """The stacked matrices of T terms, with one block for each panel and term.
+
+    The block of panel p and term t has the entries ``pointers[p * T + t] <= q <
+    pointers[p * T + t + 1]``. Entry q is ``values[q, :]`` in the row ``rows[q]``. ``grams[p, t]``
+    is the block's Gram matrix.
     """
 
     pointers: Indices
@@ -33,31 +46,33 @@ class Panels(NamedTuple):
     grams: Array
 
 
-class Layout(NamedTuple):
-    """The column of x in each slot (-1 for padding), and the stacked row in each row."""
+class Ordering(NamedTuple):
+    """The original index of each stored column, which is -1 for padding, and of each stored row."""
 
     columns: Indices
     rows: Indices
 
 
 class SharedPanels:
-    """A problem's panels at some ``weights``. Forked chains share them; a copy makes its own."""
+    """Caches the panels at some ``weights``. Forked chains share them; a copy rebuilds them."""
 
     def __init__(self, weights: Array) -> None:
-        self.weights, self._built = weights.copy(), dict[type, tuple[Panels, Layout]]()
+        self.weights = weights.copy()
+        self._built: dict[type, tuple[Panels, Ordering]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Array]]:
         return SharedPanels, (self.weights,)
 
     @classmethod
     def of(cls, problem: Problem, weights: Array) -> "SharedPanels":
-        """Return the cached panels, or new ones if a weight has changed by a factor of 1e8."""
+        """Return the cached panels, or new ones if a weight has changed too much."""
         known = problem.cache.setdefault("panels", cls(weights))
         assert isinstance(known, SharedPanels)
-        return known if abs(np.log10(weights / known.weights)).max() < 8 else cls(weights)
+        change = abs(np.log10(weights / known.weights)).max()
+        return known if change < np.log10(_LARGEST_WEIGHT_CHANGE) else cls(weights)
 
-    def get(self, problem: Problem, scale: Array, dtype: type) -> tuple[Panels, Layout]:
-        """As `build_panels`."""
+    def get(self, problem: Problem, scale: Array, dtype: type) -> tuple[Panels, Ordering]:
+        """Return the panels in this precision, and build them if they are not cached."""
         if dtype not in self._built:
             self._built = {dtype: build_panels(problem, self.weights, scale, dtype)}
         return self._built[dtype]
@@ -65,16 +80,18 @@ class SharedPanels:
 
 def build_panels(
     problem: Problem, weights: Array, scale: Array, dtype: type
-) -> tuple[Panels, Layout]:
-    """Store each ``√w_t M_t diag(scale)``."""
+) -> tuple[Panels, Ordering]:
+    """Return the panels of each ``√w_t M_t diag(scale)``, and their ordering."""
     matrices = [to_sparse(matrix) for matrix in problem.matrices]
     columns = _order_columns(max(matrices, key=lambda matrix: matrix.nnz), problem.shapes)
     slots = slots_of(columns)
-    count, terms = len(columns) // WIDTH, len(matrices)
-    sizes, orders = np.zeros((count, terms), np.int64), []
+    count = len(columns) // WIDTH
+    terms = len(matrices)
+    sizes = np.zeros((count, terms), np.int64)
+    orders = []
     for term, matrix in enumerate(matrices):
-        first, last = _survey(matrix.indptr, matrix.indices, slots, sizes[:, term])
-        orders.append(_order_rows(first, last, count))
+        first, last = _count_rows(matrix.indptr, matrix.indices, slots, sizes[:, term])
+        orders.append(_order_rows(first, last))
     pointers = np.concatenate([[0], np.cumsum(sizes)])
     panels = Panels(
         pointers.astype(np.uint64),
@@ -91,26 +108,26 @@ def build_panels(
         )
     _form_grams(panels)
     rows = np.concatenate([start + order for start, order in zip(starts, orders, strict=True)])
-    return panels, Layout(columns, rows)
+    return panels, Ordering(columns, rows)
 
 
 def preconditioner_root(grams: Array) -> sp.csr_array:
-    """R, where ``R Rᵀ g`` is the step that a sweep takes within each panel for a gradient g."""
+    """Return R, where ``R Rᵀ g`` is a sweep's step within each panel for a gradient g."""
     diagonals = np.einsum("pii->pi", grams)
-    diagonals[diagonals == 0] = 1  # padding
+    diagonals[diagonals == 0] = 1  # These columns are padding.
     blocks = np.linalg.inv(np.triu(grams)) * np.sqrt(diagonals)[:, None, :]
     places = np.arange(len(blocks) + 1)
     return sp.bsr_array((blocks, places[:-1], places)).tocsr()
 
 
 def slots_of(columns: Indices) -> Indices:
-    """The slot of each column."""
+    """Return the slot of each component of x, which is its index among the stored columns."""
     return np.argsort(columns)[np.count_nonzero(columns < 0) :]
 
 
 def _order_columns(matrix: sp.csr_array, shapes: Sequence[Shape]) -> Indices:
     """Group columns as runs or as squares of an image, whichever shares more rows."""
-    sample = matrix[:: max(1, matrix.shape[0] // 199)].tocoo()
+    sample = matrix[:: max(1, matrix.shape[0] // _SAMPLED_ROWS)].tocoo()
     sizes = [prod(shape) for shape in shapes]
     # An image may have been declared flat.
     squares = [(isqrt(n), isqrt(n)) if isqrt(n) ** 2 == n else (n,) for n in sizes]
@@ -123,11 +140,13 @@ def _order_columns(matrix: sp.csr_array, shapes: Sequence[Shape]) -> Indices:
 
 
 def _tiled(shapes: Sequence[Shape]) -> Indices:
-    parts, start = [], 0
+    """Order the pixels of each image as 2 x 2 panels within 4 x 4 tiles, and pad with -1."""
+    parts = []
+    start = 0
     for shape in shapes:
-        grid: Any = start + np.arange(prod(shape))
+        grid: Array = start + np.arange(prod(shape))
         start += grid.size
-        if len(shape) >= 2 and min(shape[-2:]) >= 8:
+        if len(shape) >= 2 and min(shape[-2:]) >= _SHORTEST_SIDE:
             grid = grid.reshape(-1, shape[-1])
             grid = np.pad(grid, [(0, -length % 4) for length in grid.shape], constant_values=-1)
             grid = grid.reshape(len(grid) // 4, 2, 2, -1, 2, 2).transpose(0, 3, 1, 4, 2, 5).ravel()
@@ -135,23 +154,25 @@ def _tiled(shapes: Sequence[Shape]) -> Indices:
     return np.concatenate(parts)
 
 
-def _order_rows(first: Indices, last: Indices, count: int) -> Indices:
+def _order_rows(first: Indices, last: Indices) -> Indices:
     """Put rows that begin and end in the same places together: in CT, rays that run alike."""
-    return np.lexsort((first, last // (4 * TILE), first // (4 * TILE)))
+    return np.lexsort((first, last // _ROW_GROUPING, first // _ROW_GROUPING))
 
 
 @kernel
-def _survey(
+def _count_rows(
     indptr: Indices, indices: Indices, slots: Indices, sizes: Indices
 ) -> tuple[Indices, Indices]:
     """Count each panel's rows into ``sizes``, and find each row's first and last panel."""
     height = len(indptr) - 1
-    first, last = np.full(height, len(sizes)), np.zeros(height, np.int64)
+    first = np.full(height, len(sizes))
+    last = np.zeros(height, np.int64)
     seen = np.full(len(sizes), -1)
     for row in range(height):
         for entry in range(indptr[row], indptr[row + 1]):
             panel = slots[indices[entry]] // WIDTH
-            first[row], last[row] = min(first[row], panel), max(last[row], panel)
+            first[row] = min(first[row], panel)
+            last[row] = max(last[row], panel)
             if seen[panel] != row:
                 seen[panel] = row
                 sizes[panel] += 1
@@ -170,6 +191,7 @@ def _pack(
     cursor: Indices,
     panels: Panels,
 ) -> None:
+    """Copy one CSR matrix into the panels. ``cursor`` holds the next free entry of each."""
     seen = np.full(len(cursor), -1)
     for place, row in enumerate(order):
         for entry in range(indptr[row], indptr[row + 1]):

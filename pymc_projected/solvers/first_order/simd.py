@@ -9,23 +9,33 @@ Numba's disk cache does not see edits to this file: delete ``__pycache__`` after
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
 from pymc_projected.checks import Array
 
 LANES = 16
+"""So many float32 numbers fill one cache line, and one AVX-512 register."""
+_CACHE_LINE = 64
+
+_Values: TypeAlias = tuple[ir.Value, ...]
+_Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]] | None
+"""An intrinsic's signature and its code generator, or None for types that it does not take."""
 
 
 def aligned_zeros(rows: int, dtype: type) -> Array:
-    """A ``(rows, LANES)`` array in which no row straddles a cache line."""
+    """Return a ``(rows, LANES)`` array in which no row straddles a cache line."""
     buffer: Array = np.zeros((rows + 1) * LANES, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    start = -buffer.ctypes.data % _CACHE_LINE // buffer.itemsize
     return buffer[start : start + rows * LANES].reshape(rows, LANES)
 
 
@@ -39,47 +49,47 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
-def _row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _row(context: BaseContext, builder: IRBuilder, signature: Signature, args: _Values) -> ir.Value:
     array, index = signature.args[:2]
     data = context.make_array(array)(context, builder, args[0]).data
     rows = builder.bitcast(data, context.get_value_type(Vector(array.dtype)).as_pointer())
     return builder.gep(rows, [context.cast(builder, args[1], index, types.intp)])
 
 
-def _is_rows(array: Any) -> bool:
+def _is_rows(array: types.Type) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """``array[index, :]``."""
+def load(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
+    """Return ``array[index, :]``."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row(context, builder, signature, args), align=4)
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> ir.Value:
+        return builder.load(_row(context, builder, sig, args), align=4)
 
     return (Vector(array.dtype)(array, index), build) if _is_rows(array) else None
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """``array[index, :] = value``."""
+def store(_: Context, array: types.Array, index: types.Integer, value: Vector) -> _Intrinsic:
+    """Set ``array[index, :]`` to ``value``."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _row(context, builder, signature, args), align=4)
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> None:
+        builder.store(args[2], _row(context, builder, sig, args), align=4)
 
     return (types.void(array, index, Vector(array.dtype)), build) if _is_rows(array) else None
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Context, array: types.Array, index: types.Integer) -> _Intrinsic:
     """Start to fetch ``array[index]`` into the second-level cache. Any index is safe."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> None:
         view = context.make_array(array)(context, builder, args[0])
         stride = builder.extract_value(view.strides, 0)
         offset = builder.mul(stride, context.cast(builder, args[1], index, types.intp))
@@ -87,17 +97,18 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # The flags ask for a read, with moderate locality, of data and not of instructions.
         builder.call(function, [address, flag(0), flag(2), flag(1)])
 
     return types.void(array, index), build
 
 
 @intrinsic
-def splat(_: Any, like: Any, value: Any) -> Any:
-    """``value`` in every lane, with the dtype of the array ``like``."""
+def splat(_: Context, like: types.Array, value: types.Number) -> _Intrinsic:
+    """Return ``value`` in every lane, with the dtype of the array ``like``."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = context.get_value_type(signature.return_type)(ir.Undefined)
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> ir.Value:
+        empty = context.get_value_type(sig.return_type)(ir.Undefined)
         first = builder.insert_element(empty, args[1], ir.IntType(32)(0))
         return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), LANES)(None))
 
@@ -105,10 +116,10 @@ def splat(_: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``, fused where the CPU can."""
+def fma(_: Context, a: Vector, b: Vector, c: Vector) -> _Intrinsic:
+    """Return ``a * b + c``, fused where the CPU can."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> ir.Value:
         kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
         name = f"llvm.fmuladd.v{LANES}f{a.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
@@ -117,10 +128,10 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def clip(_: Any, value: Any, lower: Any, upper: Any) -> Any:
-    """``min(max(value, lower), upper)``."""
+def clip(_: Context, value: Vector, lower: Vector, upper: Vector) -> _Intrinsic:
+    """Return ``min(max(value, lower), upper)``."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> ir.Value:
         raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
         return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
 
@@ -128,29 +139,29 @@ def clip(_: Any, value: Any, lower: Any, upper: Any) -> Any:
 
 
 @intrinsic
-def above(_: Any, a: Any, b: Any) -> Any:
-    """1 in the lanes where ``a > b``, and 0 in the others."""
+def above(_: Context, a: Vector, b: Vector) -> _Intrinsic:
+    """Return 1 in the lanes where ``a > b``, and 0 in the others."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> ir.Value:
         return builder.uitofp(builder.fcmp_ordered(">", *args), args[0].type)
 
     return a(a, a), build
 
 
 @intrinsic
-def differs(_: Any, a: Any, b: Any) -> Any:
-    """Whether ``a != b`` in any lane."""
+def differs(_: Context, a: Vector, b: Vector) -> _Intrinsic:
+    """Return whether ``a != b`` in any lane."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def build(context: BaseContext, builder: IRBuilder, sig: Signature, args: _Values) -> ir.Value:
         bits = builder.bitcast(builder.fcmp_unordered("!=", *args), ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(a, a), build
 
 
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
+def _define(symbol: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: Context, a: Vector, b: Vector) -> _Intrinsic:
         return a(a, a), lambda context, builder, _, args: getattr(builder, instruction)(*args)
 
     # No annotations, because Numba compares this signature with the lambda's.

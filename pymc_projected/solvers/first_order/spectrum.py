@@ -1,4 +1,4 @@
-"""The extreme eigenvalues of a problem's Hessian, from products alone."""
+"""Estimate the extreme eigenvalues of a problem's Hessian, from products with it alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +10,19 @@ from scipy.linalg import eigvalsh_tridiagonal
 from pymc_projected.checks import Array
 from pymc_projected.solvers.base import Problem
 
+# A matrix that needs more Lanczos steps than this is beyond a first-order solver anyway.
 _MAX_STEPS = 8000
+# A rough estimate takes few steps. They find the greatest eigenvalue well and the least one badly,
+# so the interval is widened by these factors.
 _ROUGH_STEPS = 20
-_UNKNOWN = 1e-12
-_UNSEEN = 1e-8
-# The curvatures of other draws may give a lower least eigenvalue.
-_OTHER_DRAWS = 0.7
+_ROUGH_LOW_MARGIN = 3
+_ROUGH_HIGH_MARGIN = 1.05
+# A least eigenvalue that was not found is reported as at most this share of the greatest.
+UNRESOLVED = 1e-12
+# A standard normal number has a square below this with a probability of about 1 in 10,000.
+_UNLIKELY_SQUARE = 1e-8
+# The IRLS weights of other draws may lower the least eigenvalue, by about this factor.
+_REWEIGHTING_MARGIN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,26 +45,30 @@ class Spectrum:
         problem: Problem,
         weights: Array,
         root: sp.csr_array,
-        rough: bool,
-        curvatures: Array | None = None,
+        is_rough: bool,
+        irls_weights: Array | None = None,
     ) -> "Spectrum":
-        """Measure the Hessian, preconditioned by ``R = root``, at one draw's ``curvatures``."""
-        row_weights, transpose = problem.row_weights(weights, curvatures), root.T
+        """Measure the Hessian, preconditioned by ``R = root``, at one draw's IRLS weights."""
+        row_weights = problem.row_weights(weights, irls_weights)
+        transpose = root.T
         low, high, cost = extremes(
             lambda v: transpose @ problem.adjoint(row_weights * problem.apply(root @ v)),
             root.shape[1],
-            _ROUGH_STEPS if rough else None,
+            _ROUGH_STEPS if is_rough else None,
         )
-        low, high = (low / 3, 1.05 * high) if rough else (low, high)
-        low *= _OTHER_DRAWS if problem.n_reweighted else 1
+        if is_rough:
+            low /= _ROUGH_LOW_MARGIN
+            high *= _ROUGH_HIGH_MARGIN
+        if problem.n_reweighted:
+            low *= _REWEIGHTING_MARGIN
         return cls(low, high, cost, root.data @ root.data, weights.copy())
 
     def ratios(self, weights: Array) -> Array:
-        """Each term's weight over the one at which the estimate was made."""
+        """Return each term's weight over the one at which the estimate was made."""
         return weights[..., : len(self.weights)] / self.weights
 
     def drift(self, weights: Array) -> Array:
-        """By how much the condition number at each row of ``weights`` can exceed this one."""
+        """Return the factor by which each row of ``weights`` can raise the condition number."""
         ratios = self.ratios(weights)
         return ratios.max(axis=-1) / ratios.min(axis=-1)
 
@@ -65,18 +76,24 @@ class Spectrum:
 def extremes(
     product: Callable[[Array], Array], size: int, steps: int | None = None
 ) -> tuple[float, float, int]:
-    """The least and greatest eigenvalue of a positive semi-definite map, and the steps taken.
+    """Return the extreme eigenvalues of a positive semi-definite map, and the steps taken.
 
-    This is Lanczos' method by way of conjugate gradients. A random right-hand side has a standard
-    normal share along each eigenvector. If a small eigenvalue has been missed, the square of its
-    share is at most the harmonic sum of the squared residuals. Below `_UNSEEN`, that has a chance
-    of 1 in 10,000; ARPACK's stopping rule gives no such assurance. If that point is not reached,
-    the least eigenvalue is reported as tiny, unless the caller has settled for what a number of
-    ``steps`` can find.
+    This is the Lanczos method, with its tridiagonal matrix taken from the coefficients of conjugate
+    gradients (Saad, 2003, "Iterative Methods for Sparse Linear Systems", section 6.7).
+
+    The random right-hand side has a standard normal component along each eigenvector. If a small
+    eigenvalue has been missed, the square of its component is at most the harmonic sum of the
+    squared residuals. So the method stops when that bound is unlikely; ARPACK's stopping rule gives
+    no such assurance. If it never gets there, the least eigenvalue is reported as `UNRESOLVED`,
+    unless the caller has asked for a fixed number of ``steps``.
     """
     residual = np.random.default_rng(0).standard_normal(size)
-    direction, square = residual.copy(), residual @ residual
-    diagonal, off_diagonal, carry, unseen = [], [], 0.0, square
+    direction = residual.copy()
+    square = residual @ residual
+    diagonal = []
+    off_diagonal = []
+    carry = 0.0
+    missed_bound = square
     for _ in range(steps or _MAX_STEPS):
         image = product(direction)
         curvature = float(direction @ image / square)
@@ -86,13 +103,16 @@ def extremes(
         residual -= image / curvature
         ratio = float(residual @ residual / square)
         square *= ratio
-        unseen *= square / (square + unseen)
-        if unseen < _UNSEEN:
+        missed_bound *= square / (square + missed_bound)
+        if missed_bound < _UNLIKELY_SQUARE:
             break
         direction = residual + ratio * direction
         off_diagonal.append(np.sqrt(ratio) * curvature)
         carry = ratio * curvature
     count = len(diagonal)
     values = eigvalsh_tridiagonal(np.array(diagonal), np.array(off_diagonal[: count - 1]))
-    low = values[0] if steps or unseen < _UNSEEN else min(values[0], _UNKNOWN * values[-1])
-    return max(low, 1e-16 * values[-1]), values[-1], count
+    low = values[0]
+    high = values[-1]
+    if not (steps or missed_bound < _UNLIKELY_SQUARE):
+        low = min(low, UNRESOLVED * high)
+    return max(low, 1e-16 * high), high, count  # A smaller eigenvalue is rounding.

@@ -16,13 +16,16 @@ from pymc_projected.operators.convolution import Convolution
 from pymc_projected.solvers.first_order.simd import LANES, aligned_zeros, fma, load, splat, store
 
 Product = Callable[[Array], Array]
-"""Its result may be overwritten by its next call."""
+"""A product with all lanes, whose next call may overwrite its result."""
 
+# A row with at most so many entries adds few to the Gram matrix, as a difference does.
+_SHORT_ROW = 6
+# So many rows of a separable factor share each load of x. `_along_axis` is unrolled for it.
 _GROUP = 4
 
 
-def product_with(matrix: Matrix, dtype: type, transforms: type = float) -> Product:
-    """``matrix @ x``. Those by FFT are made in the precision ``transforms``."""
+def product_with(matrix: Matrix, dtype: type, operator_dtype: type = float) -> Product:
+    """Return the function ``matrix @ x``. An operator computes in ``operator_dtype``."""
     if sp.issparse(matrix):
         rows = sp.csr_array(matrix)
         out = aligned_zeros(rows.shape[0], dtype)
@@ -33,31 +36,31 @@ def product_with(matrix: Matrix, dtype: type, transforms: type = float) -> Produ
         return _separable(matrix.factors, dtype)
     if isinstance(matrix, np.ndarray):
         return matrix.astype(dtype, copy=False).dot
-    return lambda x: np.ascontiguousarray(matrix @ x.astype(transforms, copy=False), dtype)
+    return lambda x: np.ascontiguousarray(matrix @ x.astype(operator_dtype, copy=False), dtype)
 
 
 def precision_for(matrix: Matrix, dtype: type) -> type:
-    """A user's operator always gets float64."""
+    """Return ``dtype`` for our own FFT convolution, and float64 for any other operator."""
     return dtype if isinstance(matrix, Convolution) else float
 
 
 def has_sparse_gram(matrix: Matrix) -> bool:
-    """Whether ``MᵀM`` is sure to be about as sparse as M."""
-    return sp.issparse(matrix) and np.diff(matrix.indptr).max(initial=0) <= 6
+    """Return whether ``MᵀM`` is sure to be about as sparse as M."""
+    return sp.issparse(matrix) and np.diff(matrix.indptr).max(initial=0) <= _SHORT_ROW
 
 
-def normal_product(matrix: Matrix, product: Product, dtype: type, transforms: type) -> Product:
-    """``MᵀM @ x``, where ``MᵀM`` is formed if that is the cheaper way."""
+def normal_product(matrix: Matrix, product: Product, dtype: type, operator_dtype: type) -> Product:
+    """Return the function ``MᵀM @ x``, where ``MᵀM`` is formed if that is the cheaper way."""
     if isinstance(matrix, SeparableOperator):
         return _separable([factor @ factor for factor in matrix.factors], dtype)
     if isinstance(matrix, np.ndarray) and 2 * len(matrix) > matrix.shape[1]:
         return product_with(matrix.T @ matrix, dtype)
-    transposed = product_with(matrix.T, dtype, transforms)
+    transposed = product_with(matrix.T, dtype, operator_dtype)
     return lambda x: transposed(product(x))
 
 
-class Stencils(NamedTuple):
-    """Sparse square matrices, whose rows take turns: row i of matrix t is ``i * terms + t``."""
+class SparseGrams(NamedTuple):
+    """Sparse Gram matrices with interleaved rows: row i of matrix t is row ``i * terms + t``."""
 
     terms: int
     indptr: Indices
@@ -65,8 +68,8 @@ class Stencils(NamedTuple):
     data: Array
 
     @classmethod
-    def of(cls, matrices: Sequence[sp.csr_array], size: int, dtype: type) -> "Stencils":
-        """The Gram matrices of these."""
+    def of(cls, matrices: Sequence[sp.csr_array], size: int, dtype: type) -> "SparseGrams":
+        """Form and interleave the Gram matrices of ``matrices``."""
         grams = sp.vstack([sp.csr_array((0, size)), *(M.T @ M for M in matrices)], format="csr")
         grams = grams[np.arange(grams.shape[0]).reshape(-1, size).T.ravel()]
         arrays = grams.indptr.astype(np.uint64), grams.indices.astype(np.uint32)
@@ -90,7 +93,8 @@ class _Groups(NamedTuple):
 
 def _separable(factors: Sequence[sp.csr_array], dtype: type) -> Product:
     lengths = [factor.shape[0] for factor in factors]
-    groups, out = [_Groups.of(f, dtype) for f in factors], aligned_zeros(prod(lengths), dtype)
+    groups = [_Groups.of(f, dtype) for f in factors]
+    out = aligned_zeros(prod(lengths), dtype)
     line = aligned_zeros(max(lengths), dtype)
 
     def apply(x: Array) -> Array:
@@ -107,7 +111,10 @@ def _separable(factors: Sequence[sp.csr_array], dtype: type) -> Product:
 def _along_axis(
     groups: _Groups, length: int, stride: int, x: Array, line: Array, out: Array
 ) -> None:
-    """Each line is copied first, so x may be ``out``, and long strides cannot crowd the cache."""
+    """Apply one factor along an axis of this length and stride.
+
+    Each line is copied first, so x may be ``out``, and long strides cannot crowd the cache.
+    """
     pointers, columns, values = groups
     for block in range(0, len(x), length * stride):
         for first in range(block, block + stride):
@@ -129,10 +136,12 @@ def _along_axis(
 
 @kernel
 def _multiply(indptr: Indices, indices: Indices, data: Array, out: Array, x: Array) -> Array:
-    one, two = np.uint64(1), np.uint64(2)
+    one = np.uint64(1)
+    two = np.uint64(2)
     for row in range(len(out)):
-        entry, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-        # Two sums, so that each addition need not wait for the last.
+        entry = np.uint64(indptr[row])
+        stop = np.uint64(indptr[row + 1])
+        # There are two sums, so that each addition need not wait for the last.
         even = odd = splat(x, 0)
         while entry + one < stop:
             even = fma(splat(x, data[entry]), load(x, indices[entry]), even)
@@ -146,7 +155,7 @@ def _multiply(indptr: Indices, indices: Indices, data: Array, out: Array, x: Arr
 
 @kernel
 def squares(image: Array, shift: Array) -> Array:
-    """Each lane's sum of squares of ``image + shift``, in float64."""
+    """Return each lane's sum of squares of ``image + shift``, in float64."""
     totals = np.zeros(LANES)
     for row in range(len(image)):
         for lane in range(LANES):

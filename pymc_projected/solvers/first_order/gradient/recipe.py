@@ -1,4 +1,4 @@
-"""The paper's recipe: plain FISTA on one draw at a time, from the last, with no restarts."""
+"""The paper's recipe: plain FISTA with no restarts, which starts each draw from the last."""
 
 from functools import partial
 
@@ -11,9 +11,14 @@ from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.first_order.lanes import LaneSolver, LinearTerms, ReducedGradient
 from pymc_projected.solvers.first_order.spectrum import Spectrum, extremes
 
+# So many Lanczos steps find a matrix's norm to well within the margin of the step length.
+_NORM_STEPS = 50
+# The paper's step length is this share of the longest that is sure to converge.
+_STEP_SHARE = 0.99
+
 
 class Recipe(LaneSolver):
-    """What ``solver="fista"`` means with ``tol=0``. Its error is estimated as any lane's is."""
+    """FISTA (Beck and Teboulle, 2009) in one lane, for ``solver="fista"`` with ``tol=0``."""
 
     name = "fista"
     width = 1
@@ -22,7 +27,7 @@ class Recipe(LaneSolver):
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
         self._normals = [partial(_normal, matrix, matrix.T) for matrix in problem.matrices]
-        self._norms = np.array([extremes(f, problem.size, 50)[1] for f in self._normals])
+        self._norms = np.array([extremes(f, problem.size, _NORM_STEPS)[1] for f in self._normals])
         self._bounds = np.column_stack([problem.region.lower, problem.region.upper])
 
     @staticmethod
@@ -31,15 +36,19 @@ class Recipe(LaneSolver):
             return "it handles only bounds on x, with Normal likelihoods"
         return None
 
-    def _estimate(self, weights: Array, curvatures: Array) -> Spectrum:
+    def _estimate(self, weights: Array, irls_weights: Array) -> Spectrum:
         identity = sp.eye_array(self.problem.size, format="csr")
         return Spectrum.estimate(self.problem, weights, identity, self.is_rough)
 
-    def _lengths(self) -> Array:
-        return 0.99 / (self.weights @ self._norms)
+    def _step_lengths(self) -> Array:
+        return _STEP_SHARE / (self.weights @ self._norms)
 
     def _rates(self) -> Array:
-        return self.spectrum.low * self.spectrum.ratios(self.weights).min(axis=1) * self._lengths()
+        return (
+            self.spectrum.low
+            * self.spectrum.ratios(self.weights).min(axis=1)
+            * self._step_lengths()
+        )
 
     def _start(self, x: Array, targets: Array) -> None:
         self._current = self._last = x
@@ -50,23 +59,26 @@ class Recipe(LaneSolver):
         size = self.problem.size
         return LinearTerms(self._linear_term, np.arange(size), np.ones(size))
 
-    def _back(self, rows: Array) -> Array:
+    def _adjoints(self, rows: Array) -> Array:
         return np.array([matrix.T @ rows[part] for matrix, part in self.problem.terms])
 
     def retarget(self, targets: Array) -> None:
-        self._targets, self._data = targets, self._back(targets)
+        self._targets = targets
+        self._data = self._adjoints(targets)
 
     def load(self, lane: int, noise: Array) -> None:
-        self._noise, self._t, self._factor = self._back(noise), 1.0, 0.0
+        self._noise = self._adjoints(noise)
+        self._t = 1.0
+        self._factor = 0.0
 
     def prepare(self) -> None:
         weights = self.weights[0]
         self._right_side = weights @ self._data + np.sqrt(weights) @ self._noise
-        self._length = self._lengths()[0]
+        self._length = self._step_lengths()[0]
         self.rates = self._rates()
 
     def iterate(self) -> None:
-        self.momentum.next(self.rates)
+        self.momentum.next(self.rates)  # This serves only the estimate of the error.
         ahead = self._current + self._factor * (self._current - self._last)
         last_t = self._t
         self._t = (1 + np.sqrt(1 + 4 * last_t**2)) / 2

@@ -1,32 +1,33 @@
 """The kernels of one gradient step. Arrays of shape ``(rows, LANES)`` hold all lanes.
 
-Component i of a lane has the step length ``scale[i] * lengths[0, lane]``. The first two columns of
-``bounds`` are the lower and the upper one.
+Component i of a lane has the step length ``scale[i] * lengths[0, lane]``. The columns of ``bounds``
+are those that `sweeps` names.
 """
 
 import numpy as np
 
 from pymc_projected.checks import Array
 from pymc_projected.jit import kernel
-from pymc_projected.solvers.first_order.gradient.products import Stencils
+from pymc_projected.solvers.first_order.gradient.products import SparseGrams
 from pymc_projected.solvers.first_order.simd import LANES, clip, fma, load, splat, store
+from pymc_projected.solvers.first_order.sweeps import LOWER, UPPER
 
 
 @kernel
-def fill_pull(descents: Array, noise: Array, weights: Array, pull: Array) -> None:
-    """Minus the gradient at the centre, from each term's share of the data and of the noise."""
+def fill_right_side(data_sides: Array, noise: Array, weights: Array, right_side: Array) -> None:
+    """Compute the negative gradient at the centre, from each term's data and noise."""
     roots = np.sqrt(weights)
-    for i in range(len(pull)):
-        total = splat(pull, 0)
-        for term in range(len(descents)):
-            total = fma(load(weights, term), splat(pull, descents[term, i]), total)
-            total = fma(load(roots, term), load(noise, term * len(pull) + i), total)
-        store(pull, i, total)
+    for i in range(len(right_side)):
+        total = splat(right_side, 0)
+        for term in range(len(data_sides)):
+            total = fma(load(weights, term), splat(right_side, data_sides[term, i]), total)
+            total = fma(load(roots, term), load(noise, term * len(right_side) + i), total)
+        store(right_side, i, total)
 
 
 @kernel
 def extrapolate(factors: Array, current: Array, last: Array, ahead: Array) -> None:
-    """``ahead = current + factors * (current - last)``."""
+    """Set ``ahead`` to ``current + factors * (current - last)``."""
     factor = load(factors, 0)
     for i in range(len(current)):
         value = load(current, i)
@@ -34,32 +35,35 @@ def extrapolate(factors: Array, current: Array, last: Array, ahead: Array) -> No
 
 
 @kernel
-def descend(
-    pull: Array,
-    tilts: Array,
+def gradient_step(
+    right_side: Array,
+    linear_terms: Array,
     image: Array,
-    stencils: Stencils,
+    grams: SparseGrams,
     weights: Array,
     scale: Array,
     lengths: Array,
     ahead: Array,
     trial: Array,
 ) -> None:
-    """Put the gradient step from ``ahead`` into ``trial``. ``tilts`` and ``image`` may be empty.
+    """Put the gradient step from ``ahead`` into ``trial``.
 
-    The rows of ``weights`` are those of the stencils, and then that of the image.
+    The Hessian's product with ``ahead`` is the weighted sum of the products with ``grams`` and of
+    ``image``, whose weight is the last. ``linear_terms`` and ``image`` may be empty.
     """
-    count, indptr, indices, data = stencils
+    count, indptr, indices, data = grams
     for i in range(len(ahead)):
-        force = load(pull, i) - load(tilts, i) if len(tilts) else load(pull, i)
+        direction = load(right_side, i)
+        if len(linear_terms):
+            direction = direction - load(linear_terms, i)
         if len(image):
-            force = force - load(weights, count) * load(image, i)
+            direction = direction - load(weights, count) * load(image, i)
         for term in range(count):
             total = splat(ahead, 0)
             for entry in range(indptr[i * count + term], indptr[i * count + term + 1]):
                 total = fma(splat(ahead, data[entry]), load(ahead, indices[entry]), total)
-            force = force - load(weights, term) * total
-        store(trial, i, fma(splat(ahead, scale[i]) * load(lengths, 0), force, load(ahead, i)))
+            direction = direction - load(weights, term) * total
+        store(trial, i, fma(splat(ahead, scale[i]) * load(lengths, 0), direction, load(ahead, i)))
 
 
 @kernel
@@ -67,9 +71,10 @@ def accept(
     bounds: Array, scale: Array, trial: Array, ahead: Array, last: Array, new: Array
 ) -> Array:
     """Clip ``trial`` into ``new``. A lane's result is positive if its momentum pointed uphill."""
-    uphill, total = np.empty((1, LANES), new.dtype), splat(new, 0)
+    uphill = np.empty((1, LANES), new.dtype)
+    total = splat(new, 0)
     for i in range(len(trial)):
-        value = clip(load(trial, i), splat(new, bounds[i, 0]), splat(new, bounds[i, 1]))
+        value = clip(load(trial, i), splat(new, bounds[i, LOWER]), splat(new, bounds[i, UPPER]))
         change = splat(new, 1 / scale[i]) * (value - load(last, i))
         total = fma(load(ahead, i) - value, change, total)
         store(new, i, value)
@@ -78,8 +83,10 @@ def accept(
 
 
 @kernel
-def to_forces(scale: Array, lengths: Array, new: Array, trial: Array, forces: Array) -> None:
-    """The gradient that the bounds hold back."""
+def fill_reduced_gradient(
+    scale: Array, lengths: Array, new: Array, trial: Array, out: Array
+) -> None:
+    """Write the gradient at the active bounds into ``out``, and 0 elsewhere."""
     for i in range(len(new)):
         length = splat(new, scale[i]) * load(lengths, 0)
-        store(forces, i, (load(new, i) - load(trial, i)) / length)
+        store(out, i, (load(new, i) - load(trial, i)) / length)

@@ -1,7 +1,8 @@
 """The proximal step of total variation within bounds, for all lanes.
 
 It minimises ``Σ (x[i] - v[i])² / (2 scale[i]) + limit * Σ |x[i] - x[j]|`` over a list of edges.
-Each edge is its two ends and the row of ``limits`` that it uses.
+Each edge is its two ends and the row of ``limits`` that it uses. The method works on the dual
+problem (Chambolle, 2004), which has one variable for each edge, bounded by that edge's limit.
 """
 
 import numpy as np
@@ -10,67 +11,83 @@ from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import kernel
 from pymc_projected.operators.rank import find
 from pymc_projected.solvers.first_order.simd import LANES, clip, fma, load, splat, store
+from pymc_projected.solvers.first_order.sweeps import LOWER, UPPER
 
 RELAXATION = 1.5
+"""Over-relaxation speeds up the dual sweeps, which converge for any value below 2."""
 
 
 @kernel
-def relax_flows(
+def relax_duals(
     edges: Indices,
-    numbers: Array,
+    centre_jumps: Array,
+    gains: Array,
     limits: Array,
     scale: Array,
     bounds: Array,
-    flows: Array,
+    duals: Array,
     v: Array,
     sweeps: int,
 ) -> None:
-    """Projected over-relaxation on the dual, from the last ``flows``; v becomes the unclipped x.
+    """Improve the ``duals`` by projected over-relaxation, and turn v into the unclipped x.
 
-    v is an offset. An edge's ``numbers`` are its jump at an offset of 0, and its gain.
+    v is an offset from the centre, at which the edges have the ``centre_jumps``. ``gains`` holds
+    the step length of each dual variable.
     """
     zero = splat(v, 0)
     for edge in range(len(edges)):
-        i, j, flow = edges[edge, 0], edges[edge, 1], load(flows, edge)
-        store(v, i, load(v, i) - splat(v, scale[i]) * flow)
-        store(v, j, fma(splat(v, scale[j]), flow, load(v, j)))
+        i = edges[edge, 0]
+        j = edges[edge, 1]
+        dual = load(duals, edge)
+        store(v, i, load(v, i) - splat(v, scale[i]) * dual)
+        store(v, j, fma(splat(v, scale[j]), dual, load(v, j)))
     for _ in range(sweeps):
         for edge in range(len(edges)):
-            i, j, limit = edges[edge, 0], edges[edge, 1], load(limits, edges[edge, 2])
-            first, second, old = load(v, i), load(v, j), load(flows, edge)
-            jump = clip(first, splat(v, bounds[i, 0]), splat(v, bounds[i, 1]))
-            jump = jump - clip(second, splat(v, bounds[j, 0]), splat(v, bounds[j, 1]))
-            jump = jump + splat(v, numbers[edge, 0])
-            new = clip(fma(splat(v, numbers[edge, 1]), jump, old), zero - limit, limit)
-            store(flows, edge, new)
+            i = edges[edge, 0]
+            j = edges[edge, 1]
+            limit = load(limits, edges[edge, 2])
+            first = load(v, i)
+            second = load(v, j)
+            old = load(duals, edge)
+            jump = clip(first, splat(v, bounds[i, LOWER]), splat(v, bounds[i, UPPER]))
+            jump = jump - clip(second, splat(v, bounds[j, LOWER]), splat(v, bounds[j, UPPER]))
+            jump = jump + splat(v, centre_jumps[edge])
+            new = clip(fma(splat(v, gains[edge]), jump, old), zero - limit, limit)
+            store(duals, edge, new)
             store(v, i, fma(splat(v, scale[i]), old - new, first))
             store(v, j, fma(splat(v, scale[j]), new - old, second))
 
 
 @kernel
-def flatten(
+def average_regions(
     edges: Indices,
     limits: Array,
-    masses: Array,
+    scaling: Array,
     lower: Array,
     upper: Array,
-    flows: Array,
+    duals: Array,
     points: Array,
 ) -> None:
-    """Give each row of ``points`` one value on each region that unsaturated edges connect."""
+    """Average each row of ``points`` over each region that edges with free duals connect."""
     size = len(lower)
     for lane in range(LANES):
-        parent, sums, weights = np.arange(size), np.zeros(size), np.zeros(size)
-        low, high, v = lower.copy(), upper.copy(), points[lane]
+        parent = np.arange(size)
+        sums = np.zeros(size)
+        weights = np.zeros(size)
+        low = lower.copy()
+        high = upper.copy()
+        v = points[lane]
         for edge in range(len(edges)):
-            if abs(flows[edge, lane]) < limits[edges[edge, 2], lane]:
-                first, second = find(parent, edges[edge, 0]), find(parent, edges[edge, 1])
+            if abs(duals[edge, lane]) < limits[edges[edge, 2], lane]:
+                first = find(parent, edges[edge, 0])
+                second = find(parent, edges[edge, 1])
                 parent[max(first, second)] = min(first, second)
         for i in range(size):
             root = parent[i] = parent[parent[i]]
-            sums[root] += (v[i] - v[root]) * masses[i]
-            weights[root] += masses[i]
-            low[root], high[root] = max(low[root], low[i]), min(high[root], high[i])
+            sums[root] += (v[i] - v[root]) * scaling[i]
+            weights[root] += scaling[i]
+            low[root] = max(low[root], low[i])
+            high[root] = min(high[root], high[i])
         for i in range(size - 1, -1, -1):
             root = parent[i]
             value = min(max(v[root] + sums[root] / weights[root], low[root]), high[root])
