@@ -1,4 +1,6 @@
-"""Whether stacked matrices or operators, with columns of about unit length, have a null vector."""
+"""Find whether stacked matrices or operators, with columns of about unit length, have full rank."""
+
+from enum import Enum, auto
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +11,7 @@ from pymc_projected.operators.algebra import Matrix, to_dense, total
 from pymc_projected.operators.blur import SeparableOperator
 from pymc_projected.operators.kronecker import Kronecker
 from pymc_projected.solvers.active_set.solver import MAX_SIZE
-from pymc_projected.solvers.first_order.spectrum import extremes
+from pymc_projected.solvers.first_order.spectrum import UNRESOLVED, extremes
 
 # A singular value decomposition of this many entries takes a few seconds.
 _DENSE_ENTRIES = 5_000_000
@@ -19,15 +21,29 @@ _NEGLIGIBLE = 1e-8
 _GAP = 1e6
 # As shares of the greatest eigenvalue: `extremes` reports more than the first only if it has found
 # the least one, and less than the second only if it has found a null vector.
-_RESOLVED = 2e-12
+_RESOLVED = 2 * UNRESOLVED
 _NULL = 1e-14
 # Each step of inverse iteration gains the ratio of the two least eigenvalues.
 _INVERSE_STEPS = 8
 # Columns whose directions differ by less than this are the same but for rounding.
 _PARALLEL = 1e-11
+# Columns that are not parallel will not have equal products with so many random vectors.
 _PROBES = 8
 # Products with so many columns at a time need little memory.
 _BLOCK = 64
+
+
+class Rank(Enum):
+    """What the singular values of a matrix show."""
+
+    FULL = auto()
+    """None of them is negligible."""
+    FADING = auto()
+    """They decay smoothly into rounding, as those of a blur do."""
+    DEFICIENT = auto()
+    """There is a null vector."""
+    UNKNOWN = auto()
+    """The matrix is too large to tell whether they fade or there is a null vector."""
 
 
 def is_injective_product(matrix: Matrix, is_confined: bool) -> bool:
@@ -51,42 +67,24 @@ def is_injective_product(matrix: Matrix, is_confined: bool) -> bool:
     return bool(np.prod(ratios) > _NEGLIGIBLE)
 
 
-def is_clearly_determined(blocks: list[Matrix]) -> bool:
-    """Return whether a cheap method shows that no singular value is negligible."""
-    if (values := _singular_values(blocks)) is not None:
-        return bool(values[-1] > _NEGLIGIBLE)
-    return _least_eigenvalue(blocks) > _RESOLVED
+def rank_of(blocks: list[Matrix], may_factorise: bool = True) -> Rank:
+    """Classify the stacked blocks, by an SVD if they are small and else by the Lanczos method.
 
-
-def is_well_determined(blocks: list[Matrix]) -> bool:
-    """As `is_clearly_determined`, with a dense factor where Lanczos' method does not finish."""
-    if is_clearly_determined(blocks):
-        return True
-    # Beyond the exact solver's size, what defeats conjugate gradients defeats every solver.
-    if _is_small(blocks) or blocks[0].shape[1] > MAX_SIZE:
-        return False
-    return _least_singular_value(blocks) ** 2 > _RESOLVED
-
-
-def has_full_rank(blocks: list[Matrix]) -> bool:
-    """Return whether there is no null vector, other than by a spectrum that fades into rounding."""
-    values = _singular_values(blocks)
-    if values is not None and values[-1] > _NEGLIGIBLE:
-        return True
-    if _has_parallel_columns(blocks):
-        return False
-    return _least_eigenvalue(blocks) > _NULL if values is None else not _has_gap(values)
-
-
-def _is_small(blocks: list[Matrix]) -> bool:
-    return sum(block.shape[0] for block in blocks) * blocks[0].shape[1] <= _DENSE_ENTRIES
-
-
-def _singular_values(blocks: list[Matrix]) -> Array | None:
-    """Return them all, if that is cheap."""
-    if not _is_small(blocks):
-        return None
-    return svdvals(np.vstack([to_dense(block) for block in blocks]))
+    Where that does not finish, ``may_factorise`` allows a dense factor of the Gram matrix.
+    """
+    width = blocks[0].shape[1]
+    if sum(block.shape[0] for block in blocks) * width <= _DENSE_ENTRIES:
+        values = svdvals(np.vstack([to_dense(block) for block in blocks]))
+        if values[-1] > _NEGLIGIBLE:
+            return Rank.FULL
+        return Rank.DEFICIENT if _has_gap(values) or _has_parallel_columns(blocks) else Rank.FADING
+    least = _least_eigenvalue(blocks)
+    if least > _RESOLVED:
+        return Rank.FULL
+    # Beyond the active-set solver's size, what defeats conjugate gradients defeats every solver.
+    if may_factorise and width <= MAX_SIZE and _least_singular_value(blocks) ** 2 > _RESOLVED:
+        return Rank.FULL
+    return Rank.DEFICIENT if least <= _NULL or _has_parallel_columns(blocks) else Rank.UNKNOWN
 
 
 def _has_gap(values: Array) -> bool:
@@ -97,7 +95,7 @@ def _has_gap(values: Array) -> bool:
 
 
 def _has_parallel_columns(blocks: list[Matrix]) -> bool:
-    """Compare the columns' products with random vectors. A fading spectrum can hide such a pair."""
+    """Return whether a column is 0 or a multiple of another, which a fading spectrum can hide."""
     rng = np.random.default_rng(0)
     images = total([block.T @ rng.standard_normal((block.shape[0], _PROBES)) for block in blocks])
     lengths = np.linalg.norm(images, axis=1)
@@ -113,13 +111,13 @@ def _gram_product(blocks: list[Matrix], vectors: Array) -> Array:
 
 
 def _least_eigenvalue(blocks: list[Matrix]) -> float:
-    """Return Lanczos' estimate for the Gram matrix, as a share of the greatest one."""
+    """Estimate the Gram matrix's least eigenvalue, as a share of the greatest one."""
     low, high, _ = extremes(lambda v: _gram_product(blocks, v), blocks[0].shape[1])
     return low / max(high, 1)
 
 
 def _least_singular_value(blocks: list[Matrix]) -> float:
-    """Find its vector by inverse iteration on the Gram matrix, and measure that vector's image."""
+    """Estimate the least singular value, by inverse iteration on the Gram matrix."""
     width = blocks[0].shape[1]
     identity = sp.eye_array(width, format="csc")
     gram = np.empty((width, width), order="F")

@@ -13,37 +13,35 @@ from pymc_projected.constraints.faces import Faces
 from pymc_projected.constraints.region import Region
 from pymc_projected.gibbs.batch import Batch
 from pymc_projected.gibbs.minimise.choose import MinimiserCache
-from pymc_projected.gibbs.projection import (
-    feasible_point,
-    is_separable,
-    warn_missed,
-)
+from pymc_projected.gibbs.projection import feasible_point, is_separable, warn_missed
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.operators.rank import null_space
 from pymc_projected.operators.structure import Structure
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
 
+# Forward draws report no error of their own, so they are solved more tightly than a chain's.
 _FORWARD = Options(tol=1e-3)
+# A point that is constructed on the boundary misses it by less than this, through rounding.
+_ROUNDING = 1e-10
 
 
 def central_point(region: Region) -> Array:
-    """A feasible point near 0. One step onto a row or a sphere often spares a solver."""
+    """Return a feasible point near 0. One step onto a row or a sphere often spares a solver."""
     origin = np.zeros(region.size)
     point = np.clip(origin, region.lower, region.upper)
-    if (sums := region.sums) is not None and not point.any():
-        point = region.G.T @ (sums.totals / sums.sizes)
-    residual = region.G @ point - region.h
-    if (
-        sums is None
-        and (broken := np.flatnonzero(np.where(region.equal, residual != 0, residual > 0))).size
-    ):
-        normal = region.G[broken[:1]].toarray()[0]
-        point = point - normal * (residual[broken[0]] / (normal @ normal))
+    if region.sums is None:
+        residual = region.G @ point - region.h
+        violated = np.flatnonzero(np.where(region.equal, residual != 0, residual > 0))
+        if violated.size:
+            normal = region.G[violated[:1]].toarray()[0]
+            point = point - normal * (residual[violated[0]] / (normal @ normal))
+    elif not point.any():
+        point = region.G.T @ (region.sums.totals / region.sums.sizes)
     for part, curve in region.curves:
         if isinstance(curve, Sphere) and (excess := curve.excess(point[part])) > 0:
             point[part] = curve.center + (point[part] - curve.center) / (1 + excess)
-    return point if region.contains(point, rtol=1e-10) else feasible_point(region, origin)
+    return point if region.contains(point, rtol=_ROUNDING) else feasible_point(region, origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +53,19 @@ class Prior:
     structure: Structure | None
     balanced: bool = False
     remake: Callable[[Array], Region] | None = None
-    """The set at other values of its bounds and totals, if those are data."""
+    """Builds the set at other values of its bounds and totals, if those are data."""
     _remade: dict[bytes, "Prior"] = field(default_factory=dict, init=False, repr=False)
     _minimisers: MinimiserCache = field(
         default_factory=lambda: MinimiserCache.of(_FORWARD), init=False, repr=False
     )
 
     def at(self, limits: Array | None = None) -> "Prior":
-        """The same prior, at these values for `remake`."""
+        """Return this prior with its bounds and totals at ``limits``, and cache the last one."""
         if self.remake is None or limits is None:
             return self
-        if (found := self._remade.get(key := limits.tobytes())) is None:
+        key = limits.tobytes()
+        found = self._remade.get(key)
+        if found is None:
             region = replace(self.remake(limits), penalties=self.region.penalties)
             found = Prior(self.shape, region, self.structure, self.balanced)
             self._remade.clear()
@@ -95,15 +95,17 @@ class Prior:
         return self.structure.null
 
     @cached_property
-    def faces(self) -> Faces:
-        """Its ranks leave out the directions on which the prior is flat."""
+    def flat_directions(self) -> sp.csr_array:
+        """A basis of the directions that both the Gaussian part and the penalty leave free."""
         if not self.region.penalties or not self.unrestrained.shape[1]:
-            return Faces(self.region, self.unrestrained)
-        factors = [self.structure.L] if self.structure else []
-        return Faces(
-            self.region,
-            null_space(sp.vstack([*self.region.penalties, *map(sp.csr_array, factors)])),
-        )
+            return self.unrestrained
+        factors = [sp.csr_array(self.structure.L)] if self.structure else []
+        return null_space(sp.vstack([*self.region.penalties, *factors]))
+
+    @cached_property
+    def faces(self) -> Faces:
+        """The faces of the set, whose ranks leave out the `flat_directions`."""
+        return Faces(self.region, self.flat_directions)
 
     def draw(self, mu: Array, tau: Array, strength: float, noise: Array) -> Array:
         """Project ``N(mu, (tau LᵀL)⁻¹)`` onto the set, once for each row of ``noise``."""
@@ -116,21 +118,23 @@ class Prior:
                 "which is wide if w is small. Use boundary='zero' only if x returns to `mu` "
                 "beyond both ends."
             )
-        if not (np.isfinite(tau) & (tau > 0)).all() or (self.region.penalties and not strength > 0):
+        has_valid_strength = strength > 0 if self.region.penalties else True
+        if not (np.isfinite(tau) & (tau > 0)).all() or not has_valid_strength:
             raise ValueError(f"`tau` and a penalty's `strength` must be positive, got tau={tau}.")
         mu = np.broadcast_to(mu, self.region.size)
         problem = self._problem
         if tau.size > 1:
-            problem, tau = replace(problem, matrices=(diagonal(np.sqrt(tau)),)), np.ones(1)
+            problem = replace(problem, matrices=(diagonal(np.sqrt(tau)),))
+            tau = np.ones(1)
         L = problem.matrices[0]
         if is_separable(problem):
-            return np.clip(
-                mu + noise / (np.sqrt(tau) * L.diagonal()), self.region.lower, self.region.upper
-            )
+            gaussian = mu + noise / (np.sqrt(tau) * L.diagonal())
+            return np.clip(gaussian, self.region.lower, self.region.upper)
         weights = np.append(tau, [strength] * len(self.region.penalties))
         batch = Batch(L @ mu, weights, len(noise), noise.__getitem__)
         draws = np.empty((len(noise), len(mu)))
-        warn_missed(batch.fill(self._minimisers.get(problem), self.point, draws), len(noise))
+        missed = batch.fill(self._minimisers.get(problem), self.point, draws)
+        warn_missed(missed, len(noise))
         # CVXPY is too slow to compile for each draw, so the solver of a curved set is always kept.
         if not self.region.curves:
             self._minimisers.release()

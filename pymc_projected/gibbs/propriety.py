@@ -1,12 +1,13 @@
-"""Whether the data and the equalities determine every direction that the prior leaves free.
+"""Check that the data and the equalities determine every direction that the prior leaves free.
 
 Inequalities do not count, even if they bound the set: the objective would be flat along a segment,
 and the draw would be whichever point of it a solver happened to stop at.
 
 A penalty confines the directions that the data see only faintly, as those of a blur. It does not
-settle one that they cannot see at all, because it is linear along segments too.
+determine one that they cannot see at all, because it is linear along segments too.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,14 @@ from scipy.optimize import linprog
 
 from pymc_projected.checks import Array, Mask
 from pymc_projected.constraints.region import EQUALITY, FEASIBLE_RTOL, INEQUALITY, Region
-from pymc_projected.gibbs.injectivity import (
-    has_full_rank,
-    is_clearly_determined,
-    is_injective_product,
-    is_well_determined,
-)
+from pymc_projected.errors import ApproximationWarning
+from pymc_projected.gibbs.injectivity import Rank, is_injective_product, rank_of
 from pymc_projected.gibbs.objective import Objective
-from pymc_projected.gibbs.prior import Prior
 from pymc_projected.operators.algebra import Matrix, compose, diagonal
-from pymc_projected.operators.rank import balance, null_space
+from pymc_projected.operators.rank import balance
+
+# Implicit equalities are rare, so the linear program that finds them gets only so many seconds.
+_TIME_LIMIT = 10
 
 
 class Anchor(NamedTuple):
@@ -39,38 +38,52 @@ class Anchor(NamedTuple):
 
 
 def find_anchor(objective: Objective) -> Anchor | None:
-    """The set's equalities, if it has any, scaled to be about as stiff as the first term."""
-    region, stiffness = objective.problem.region, objective.problem.diagonals[0]
+    """Return the set's equalities, if any, with about the curvature of the first term."""
+    region = objective.problem.region
     equal = _equalities(region, objective.feasible_point)
     if not equal.any():
         return None
-    C, felt = region.rows.C[equal], stiffness > 0
-    stiffness = np.where(felt, stiffness, stiffness[felt].mean() if felt.any() else 1.0)
-    scales = (C**2 @ (1 / stiffness)) ** -0.5
+    C = region.rows.C[equal]
+    curvature = objective.problem.diagonals[0]
+    is_seen = curvature > 0
+    curvature = np.where(is_seen, curvature, curvature[is_seen].mean() if is_seen.any() else 1.0)
+    scales = (C**2 @ (1 / curvature)) ** -0.5
     return Anchor(sp.csr_array(sp.diags_array(scales) @ C), scales * region.rows.d[equal])
 
 
 def _equalities(region: Region, point: Array) -> Mask:
-    """Which of `Region.rows` are tight on the whole set, as two opposite inequalities are."""
-    C, d, kind = region.rows.C, region.rows.d, region.rows.kind
-    equal = kind == EQUALITY
-    tight = (kind == INEQUALITY) & (d - C @ point <= FEASIBLE_RTOL * (abs(C) @ abs(point) + abs(d)))
-    if not len(region.h) or not tight.any():
+    """Return which of `Region.rows` are active on the whole set, as two opposite inequalities are.
+
+    One direction from the point leaves every row that can be left, and it can be scaled until each
+    has a slack of 1. So maximising the slacks, capped at 1, leaves 0 in exactly the other rows
+    (Freund, Roundy and Todd, 1985).
+    """
+    C = region.rows.C
+    d = region.rows.d
+    equal = region.rows.kind == EQUALITY
+    rounding = FEASIBLE_RTOL * (abs(C) @ abs(point) + abs(d))
+    active = (region.rows.kind == INEQUALITY) & (d - C @ point <= rounding)
+    if not len(region.h) or not active.any():
         return equal
-    # One direction from the point opens every row that can open, and can be scaled until each has
-    # a slack of 1. So maximising the slacks, capped at 1, leaves 0 in exactly the other rows.
-    C, count = C[tight | equal], int(tight.sum())
+    C = C[active | equal]
     row_scale, column_scale = balance(C)
     C = sp.diags_array(row_scale) @ C @ sp.diags_array(column_scale)
-    opens = tight[tight | equal]
-    C = sp.hstack([C, sp.eye_array(len(opens), format="csr")[:, opens]], format="csr")
-    cost, zeros = np.repeat([0.0, -1.0], [region.size, count]), np.zeros(len(opens))
-    limits = np.repeat([[-np.inf, np.inf], [0, 1]], [region.size, count], axis=0)
+    has_slack = active[active | equal]
+    C = sp.hstack([C, sp.eye_array(len(has_slack), format="csr")[:, has_slack]], format="csr")
+    # The unknowns are the direction and then the slacks.
+    counts = [region.size, int(active.sum())]
+    zeros = np.zeros(len(has_slack))
     found = linprog(
-        cost, C[opens], zeros[opens], C[~opens], zeros[~opens], limits, options={"time_limit": 10}
+        np.repeat([0.0, -1.0], counts),
+        A_ub=C[has_slack],
+        b_ub=zeros[has_slack],
+        A_eq=C[~has_slack],
+        b_eq=zeros[~has_slack],
+        bounds=np.repeat([[-np.inf, np.inf], [0, 1]], counts, axis=0),
+        options={"time_limit": _TIME_LIMIT},
     )
     if found.success:
-        equal[tight] = found.x[region.size :] < 0.5
+        equal[active] = found.x[region.size :] < 0.5  # Each slack is 0 or 1.
     return equal
 
 
@@ -86,38 +99,43 @@ def needs_anchor(objective: Objective) -> bool:
     if not free.shape[1]:
         return False
     images = _images(objective, free)
-    return images is None or not is_clearly_determined(images)
+    return images is None or rank_of(images, may_factorise=False) is not Rank.FULL
 
 
 def is_proper(objective: Objective) -> bool:
-    """Return whether the terms and any `Anchor` leave no direction of x undetermined."""
+    """Return whether the terms and any `Anchor` leave no direction of x undetermined.
+
+    If that rests on a rank that cannot be found, warn and return True.
+    """
     free = sp.block_diag([prior.unrestrained for prior in objective.priors], format="csr")
-    if not objective.problem.region.penalties:
-        return _determines(objective, free, is_confined=False)
-    flat = sp.block_diag(list(map(_flat_directions, objective.priors)), format="csr")
-    if not _determines(objective, flat, is_confined=False):
+    flat = sp.block_diag([prior.flat_directions for prior in objective.priors], format="csr")
+    if _rank_on(objective, flat, is_confined=False) is not Rank.FULL:
         return False
-    return free.shape == flat.shape or _determines(objective, free, is_confined=True)
-
-
-def _flat_directions(prior: Prior) -> sp.csr_array:
-    """Return a basis of the directions that neither the Gaussian part nor the penalty restrains."""
-    if not prior.region.penalties or not prior.unrestrained.shape[1]:
-        return prior.unrestrained
-    factors = [sp.csr_array(prior.structure.L)] if prior.structure else []
-    return null_space(sp.vstack([*prior.region.penalties, *factors]))
-
-
-def _determines(objective: Objective, basis: sp.csr_array, is_confined: bool) -> bool:
-    """Return whether the terms determine the span of ``basis``, which a penalty may confine."""
-    if not basis.shape[1]:
+    if free.shape == flat.shape:
         return True
+    rank = _rank_on(objective, free, is_confined=True)
+    if rank is Rank.UNKNOWN:
+        data = dict.fromkeys(repr(term.name) for term in objective.terms if term.observations)
+        warnings.warn(
+            f"Could not check that the data of {', '.join(data)} determine what the Gaussian prior "
+            "leaves free, because the matrix is large and badly conditioned. If it has a null "
+            "vector, the draws need not be unique. Use a small positive `tau`, with an `L` of full "
+            "rank.",
+            ApproximationWarning,
+            stacklevel=2,
+        )
+    return rank is not Rank.DEFICIENT
+
+
+def _rank_on(objective: Objective, basis: sp.csr_array, is_confined: bool) -> Rank:
+    """Return the rank of the terms on the span of ``basis``, which a penalty may confine."""
+    if not basis.shape[1]:
+        return Rank.FULL
     matrices = [objective.problem.matrices[term] for term in _informative_terms(objective)]
     if any(is_injective_product(matrix, is_confined) for matrix in matrices):
-        return True
-    if (images := _images(objective, basis)) is None:
-        return False
-    return has_full_rank(images) if is_confined else is_well_determined(images)
+        return Rank.FULL
+    images = _images(objective, basis)
+    return Rank.DEFICIENT if images is None else rank_of(images)
 
 
 def _informative_terms(objective: Objective) -> list[int]:

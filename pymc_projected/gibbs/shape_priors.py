@@ -1,4 +1,4 @@
-"""An unknown shape of a likelihood, such as ν, drawn by inverting its conditional."""
+"""Draw a likelihood's unknown shape parameter, such as ν, by inverting its conditional CDF."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,9 @@ from pymc_projected.families.base import LOG_SHAPES
 from pymc_projected.gibbs.tables import NEGLIGIBLE, Table, invert
 from pymc_projected.jit import kernel
 
+# So many pieces for each root of an interval's second difference leave errors of about 0.005.
+_PIECES_PER_ROOT = 5
+
 
 class ShapePrior(NamedTuple):
     """The prior of a positive quantity g, and the shape's logarithm at each of its nodes."""
@@ -17,12 +20,13 @@ class ShapePrior(NamedTuple):
     log_shapes: Array
 
     def shape(self, g: float) -> float:
-        """The shape itself."""
+        """Return the shape parameter at this value of g."""
         return float(np.exp(np.interp(np.log(g), self.table.logs, self.log_shapes)))
 
     def quantile(self, likelihood: Array, count: int, level: float) -> float:
-        """That of g, given the log-likelihood of ``count`` data at `LOG_SHAPES`."""
-        logs, densities = self.table[:2]
+        """Return a quantile of g, given the log-likelihood of ``count`` data at `LOG_SHAPES`."""
+        logs = self.table.logs
+        densities = self.table.densities
         return _quantile(logs, densities, self.log_shapes, LOG_SHAPES, likelihood, count, level)
 
 
@@ -48,31 +52,34 @@ def _quantile(
     count: int,
     level: float,
 ) -> float:
-    heights, pieces = densities.copy(), np.zeros(len(logs) - 1, np.int64)
+    """Return the conditional's quantile, from pieces in which its log-density is nearly linear."""
+    heights = densities.copy()
+    pieces = np.zeros(len(logs) - 1, np.int64)
     for i in range(len(logs)):
         heights[i] += _cubic(grid, likelihood, log_shapes[i])
     floor = heights.max() - NEGLIGIBLE
     for i in range(len(pieces)):
-        bend = count * (log_shapes[i + 1] - log_shapes[i]) ** 2
+        # The log-likelihood's second derivative is at most about 1 for each datum.
+        second_difference = count * min((log_shapes[i + 1] - log_shapes[i]) ** 2, 1.0)
         ends = heights[i], heights[i + 1]
-        if min(ends) > -np.inf and max(ends) + min(bend, count) / 8 > floor:
-            pieces[i] = 1 + int(5 * np.sqrt(min(bend, count)))
-    starts, widths, lows, highs = np.empty((4, pieces.sum()))
+        if min(ends) > -np.inf and max(ends) + second_difference / 8 > floor:
+            pieces[i] = 1 + int(_PIECES_PER_ROOT * np.sqrt(second_difference))
+    starts, widths, lefts, rights = np.empty((4, pieces.sum()))
     done = 0
     for i in range(len(pieces)):
         if not pieces[i]:
             continue
-        width, low = (logs[i + 1] - logs[i]) / pieces[i], heights[i]
+        width = (logs[i + 1] - logs[i]) / pieces[i]
+        left = heights[i]
         for j in range(pieces[i]):
             share = (j + 1) / pieces[i]
-            high = densities[i] + share * (densities[i + 1] - densities[i])
+            right = densities[i] + share * (densities[i + 1] - densities[i])
             point = log_shapes[i] + share * (log_shapes[i + 1] - log_shapes[i])
-            high += _cubic(grid, likelihood, point)
-            starts[done], widths[done], lows[done], highs[done] = (
-                logs[i] + j * width,
-                width,
-                low,
-                high,
-            )
-            done, low = done + 1, high
-    return np.exp(invert(starts, widths, lows, highs, level))
+            right += _cubic(grid, likelihood, point)
+            starts[done] = logs[i] + j * width
+            widths[done] = width
+            lefts[done] = left
+            rights[done] = right
+            done += 1
+            left = right
+    return np.exp(invert(starts, widths, lefts, rights, level))

@@ -13,7 +13,9 @@ from tests.models import hierarchical, run, sample
 from tests.reference import assert_mean, balanced_draw, dense
 from tests.runs.shared import assert_same_run, store
 
-N, SD, TAU = 80, 0.05, 20.0
+N = 80
+SD = 0.05
+TAU = 20.0
 A = pmp.gaussian_blur(N, 2.0) @ np.eye(N)
 L = pmp.difference(N, boundary="zero")
 TRUTH = 1.0 * (abs(np.arange(N) - 30) < 5)
@@ -36,8 +38,10 @@ def fixed(b=B, constraint=None, matrix=A, unit=1.0, balanced=True, **prior):
 def test_each_draw_follows_the_rule(solver, lag):
     matrix = aslinearoperator(A) if solver == "fista" else A
     draws = run(fixed(matrix=matrix), 40, solver=solver)
-    Q, noise = TAU * dense(L.T @ L), normals((0, 0), 2 * N + 1)
-    H, spread = A.T @ A / SD**2 + Q, np.sqrt(draws["x"].var(axis=0).sum())
+    Q = TAU * dense(L.T @ L)
+    noise = normals((0, 0), 2 * N + 1)
+    H = A.T @ A / SD**2 + Q
+    spread = np.sqrt(draws["x"].var(axis=0).sum())
     assert draws["converged"].all()
     for index in range(lag, 40):
         g = A.T @ (B / SD + noise(index)[:N]) / SD + np.sqrt(TAU) * (L.T @ noise(index)[N:])
@@ -56,7 +60,9 @@ def test_with_no_bound_reached_the_draws_are_the_plain_ones(solver):
     assert not ours["pull"].any()
 
 
-@pytest.mark.parametrize("solver", ["active_set", "coordinate"])
+@pytest.mark.parametrize(
+    "solver", [pytest.param("active_set", marks=pytest.mark.slow), "coordinate"]
+)
 def test_the_total_is_the_same_at_any_bound_and_in_any_units(solver):
     totals = run(fixed(), 300, solver=solver)["x"].sum(axis=1)
     assert abs(totals.mean() - TRUTH.sum()) < 2.5 * totals.std()
@@ -83,12 +89,14 @@ def test_both_bounds_are_balanced_at_once(solver):
 
 
 def test_the_precisions_follow_the_evidence_rule():
-    lam, delta, Q = 100.0, 1.0, dense(L.T @ L)
+    lam = 100.0
+    delta = 1.0
+    Q = dense(L.T @ L)
     for _ in range(100):
         M = np.vstack([np.sqrt(lam) * A, np.sqrt(delta) * dense(L)])
         x = nnls(M, np.r_[np.sqrt(lam) * B, np.zeros(N + 1)])[0]
-        on = M[:, x > 0]
-        freedom = np.trace(on[:N] @ np.linalg.solve(on.T @ on, on[:N].T))
+        free = M[:, x > 0]
+        freedom = np.trace(free[:N] @ np.linalg.solve(free.T @ free, free[:N].T))
         lam = (2 / 3 + (N - freedom) / 2) / (1e-4 + np.sum((A @ x - B) ** 2) / 2)
         delta = (2 / 3 + freedom / 2) / (1e-4 + x @ Q @ x / 2)
     draws = run(hierarchical(A, B, L, balanced=True), 500)
@@ -96,8 +104,10 @@ def test_the_precisions_follow_the_evidence_rule():
     assert_mean(draws["delta"] < delta, 0.5)
 
 
+@pytest.mark.slow
 def test_a_blurred_square_gets_its_total_and_diagnose_warns_without_it():
-    square, blur = np.zeros((64, 64)), pmp.gaussian_blur((64, 64), 1.5)
+    square = np.zeros((64, 64))
+    blur = pmp.gaussian_blur((64, 64), 1.5)
     square[28:36, 28:36] = 1
     b = blur @ square.ravel() + np.random.default_rng(0).normal(0, 0.02, square.size)
     smooth = pmp.difference(square.shape, boundary="zero")
@@ -118,6 +128,7 @@ def test_diagnose_is_quiet_where_x_is_off_its_bounds():
     assert "balanced" not in str(report)
 
 
+@pytest.mark.slow
 def test_diagnose_notices_noise_far_above_the_best_fit():
     places = np.indices((20, 20)).reshape(2, -1).T
     stations = np.random.default_rng(1).uniform(-2, 22, (40, 1, 2))
@@ -133,18 +144,22 @@ def test_diagnose_notices_noise_far_above_the_best_fit():
     assert "times what the best fit leaves" in " ".join(report.advice)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 50])
 def test_the_noise_of_a_measured_map_does_not_grow_with_the_grid(measured, size):
-    data, times = np.load(measured / "berea/ircpmg.npz"), np.geomspace(0.1, 3000, size)
+    data = np.load(measured / "berea/ircpmg.npz")
+    times = np.geomspace(0.1, 3000, size)
     first = 1 - 1.7 * np.exp(-data["tau_ms"][:, None] / times)
     second = np.exp(-data["echo_ms"][:, None] / times)
     U = np.linalg.svd(second, False)[0][:, :16]
-    smooth, b = pmp.difference((size, size), boundary="zero"), (data["real"] / 1000 @ U).ravel()
+    smooth = pmp.difference((size, size), boundary="zero")
+    b = (data["real"] / 1000 @ U).ravel()
     draws = run(hierarchical(np.kron(first, U.T @ second), b, smooth, balanced=True), 30)
     assert draws["converged"].all()
     assert 0.5 < np.median(draws["lam"]) ** -0.5 < 0.62
 
 
+@pytest.mark.slow
 def test_it_works_beside_another_sampler():
     with pm.Model():
         x = pmp.ProjectedGaussian(
@@ -214,7 +229,8 @@ def test_excess_at_two_bounds_is_reported_though_it_cancels_in_the_total():
         x = pmp.ProjectedGaussian("x", 0.5, constraint=pmp.Box(0, 1), shape=N)
         pm.Normal("b", x, 0.2, observed=b)
         idata = sample(draws=300)
-    report, mean = pmp.diagnose(idata), idata.posterior["x"].mean(("chain", "draw")).values
+    report = pmp.diagnose(idata)
+    mean = idata.posterior["x"].mean(("chain", "draw")).values
     assert report.totals["x"].inward == pytest.approx(
         abs(mean - (np.arange(N) < N / 2)).sum(), rel=0.4
     )

@@ -27,15 +27,15 @@ def runs_off_zero(x):
 @pytest.mark.parametrize("penalty", [pmp.L1, pmp.TotalVariation])
 def test_a_gamma_strength_has_the_stated_conditional(penalty):
     chain = run(build(lambda d: {"tau": 0, "penalty": penalty(3 * d)}), 4000)
-    x, d = chain["x"][:-1], chain["d"][1:]
+    x = chain["x"][:-1]
+    d = chain["d"][1:]
     if penalty is pmp.L1:
-        k, norm = (x != 0).sum(axis=1), abs(x).sum(axis=1)
+        k = (x != 0).sum(axis=1)
+        norm = abs(x).sum(axis=1)
     else:
         # With no region at the bound, a common shift is free and costs nothing.
-        k, norm = (
-            np.array([runs_off_zero(row) - row.all() for row in x]),
-            abs(np.diff(x)).sum(axis=1),
-        )
+        k = np.array([runs_off_zero(row) - row.all() for row in x])
+        norm = abs(np.diff(x)).sum(axis=1)
     levels = stats.gamma.cdf(d, 2 + k, scale=1 / (1 + 3 * norm))
     assert_mean(levels, 1 / 2)
     assert_mean(levels**2, 1 / 3)
@@ -58,11 +58,17 @@ def test_the_mass_of_a_face_does_not_depend_on_the_scale(tau):
 def test_a_tied_strength_and_precision_go_to_pymcs_sampler():
     model = build(lambda d: {"sigma": 2 / d, "penalty": pmp.L1(d)})
     assert [v.name for v in pmp.PolyhedralConeGibbs(model=model).vars] == ["x"]
+
+
+@pytest.mark.slow
+def test_a_tied_strength_and_precision_have_the_stated_conditional():
+    model = build(lambda d: {"sigma": 2 / d, "penalty": pmp.L1(d)})
     with model:
         posterior = sample(
             draws=2000, step=[pmp.PolyhedralConeGibbs(), pm.Slice([model["d"]])]
         ).posterior
-    x, d = posterior["x"].values[0], posterior["d"].values[0]
+    x = posterior["x"].values[0]
+    d = posterior["d"].values[0]
     # The score of log d under d^(1 + k) exp(-d - d ‖x‖₁ - d² ‖x‖² / 8) has mean 0.
     assert_mean(
         2 + (x != 0).sum(axis=1) - d * (1 + x.sum(axis=1)) - d**2 * (x**2).sum(axis=1) / 4, 0

@@ -20,6 +20,7 @@ def deblurring():
     return problem, reference.gibbs(problem.A, problem.b, problem.L, 2500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_chain_agrees_with_the_reference_sampler(deblurring, solver):
     problem, expected = deblurring
@@ -72,6 +73,7 @@ def test_units_only_rescale_the_chain(unit, solver):
         np.testing.assert_allclose(scaled[key] * unit**2, plain[key], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_first_draw_is_already_in_the_scale_of_large_data(deblurring):
     problem, expected = deblurring
     first = run(hierarchical(problem.A, 1000 * problem.b, problem.L), 1)
@@ -93,13 +95,15 @@ def test_a_cone_gives_one_posterior_by_rays_by_inequalities_and_by_the_reference
 
 def test_a_singular_structure_counts_its_rank_on_the_face():
     A, b, _ = small_problem()
-    L, steps = pmp.difference(6), np.tri(6)
+    L = pmp.difference(6)
+    steps = np.tri(6)
     chain = run(hierarchical(A, b, L, pmp.Nonnegative() & pmp.Increasing(), beta=0.1), 4000)
     expected = reference.gibbs(A, b, L, 4000, rays=steps, beta=0.1)
     for key in (*KEYS, "x"):
         assert_same_mean(chain[key], expected[key])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "lam", "delta", "face_dim"),
     [
@@ -121,13 +125,16 @@ def test_the_papers_ct_matches_an_independent_sampler(constraint, lam, delta, fa
 
 
 def test_l1_denoising_has_the_closed_form_mass_at_zero():
-    b, lam, delta, strength = np.array([-1.0, 0.0, 0.4, 2.0]), 4.0, 1.5, 2.0
+    b = np.array([-1.0, 0.0, 0.4, 2.0])
+    lam = 4.0
+    delta = 1.5
+    strength = 2.0
     with pm.Model():
         x = pmp.ProjectedGaussian(
             "x", tau=delta, constraint=pmp.Unconstrained(), penalty=pmp.L1(strength), shape=4
         )
         pm.Normal("b", mu=x, tau=lam, observed=b)
         chain = run(draws=5000)
-    pull = stats.norm(lam * b, np.sqrt(lam + delta))
-    assert_mean(chain["x"] == 0, pull.cdf(strength) - pull.cdf(-strength))
+    linear_term = stats.norm(lam * b, np.sqrt(lam + delta))
+    assert_mean(chain["x"] == 0, linear_term.cdf(strength) - linear_term.cdf(-strength))
     np.testing.assert_array_equal(chain["face_dim"], (chain["x"] != 0).sum(axis=1))

@@ -24,8 +24,8 @@ def is_proper(request, monkeypatch):
         # Lanczos' method then fails to finish on these small problems, as it does on large ones.
         monkeypatch.setattr(spectrum, "_MAX_STEPS", 1000)
 
-    def stop(posterior):
-        raise Verdict(propriety.is_proper(posterior))
+    def stop(objective):
+        raise Verdict(propriety.is_proper(objective))
 
     monkeypatch.setattr(checks, "is_proper", stop)
 
@@ -49,10 +49,23 @@ def test_total_variation_confines_a_blur_of_any_size(is_proper, n, width):
     assert is_proper(pmp.gaussian_blur((n, n), width), (n, n), **TV)
 
 
+@pytest.mark.filterwarnings("ignore:Could not check:pymc_projected.ApproximationWarning")
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 @pytest.mark.parametrize("width", [1.0, 2.0])
 def test_the_form_of_a_blur_does_not_matter(is_proper, width, form):
     assert is_proper(form(pmp.gaussian_blur(SHAPE, width).tocsr()), SHAPE, **TV)
+
+
+@pytest.mark.parametrize("is_proper", ["iterative"], indirect=True)
+def test_a_null_vector_that_may_hide_in_a_large_blur_gives_a_warning(is_proper):
+    A = pmp.gaussian_blur(SHAPE, 2.0).toarray()
+    A[:, 100] = (A[:, 101] + A[:, 300]) / 2
+    with pytest.warns(pmp.ApproximationWarning, match="data of 'b'.*positive `tau`"):
+        is_proper(A, SHAPE, **TV)
+
+
+def test_a_blur_of_moderate_condition_gives_no_warning(is_proper):
+    assert is_proper(pmp.gaussian_blur(SHAPE, 1.1).tocsr(), SHAPE, **TV)
 
 
 def test_without_a_penalty_a_blur_must_not_be_lost_in_rounding(is_proper):

@@ -22,6 +22,9 @@ from pymc_projected.jit import REASSOCIATE, kernel
 from pymc_projected.law import BALANCE
 from pymc_projected.operators.algebra import Matrix, diagonal
 
+# With no free component the imbalance would have no slope, so this share always counts as free.
+_LEAST_FREE_SHARE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Balance:
@@ -38,20 +41,21 @@ class Balance:
     @classmethod
     def of(cls, region: Region, members: Mask, matrices: list[Matrix], is_prior: Mask) -> "Balance":
         """Balance these ``members`` of x, whose neighbours are those in the priors' structures."""
-        L = sp.vstack(
-            [sp.csr_array(m) for m, prior in zip(matrices, is_prior, strict=True) if prior]
-        )
+        factors = [M for M, prior in zip(matrices, is_prior, strict=True) if prior]
+        L = sp.vstack([sp.csr_array(factor) for factor in factors])
         Q = abs(sp.csr_array(L.T @ L))
         units = diagonal(np.where(Q.diagonal() > 0, Q.diagonal(), 1) ** -0.5)
-        near = (
-            (units @ Q @ units + sp.eye_array(region.size)) >= BALANCE.neighbour_correlation
-        ).astype(float)
-        bounds, means = [], []
+        correlations = units @ Q @ units + sp.eye_array(region.size)
+        neighbours = (correlations >= BALANCE.neighbour_correlation).astype(float)
+        bounds = []
+        means = []
         for bound in (region.lower, region.upper):
             is_bounded = members & np.isfinite(bound) & (region.lower < region.upper)
-            among = diagonal(is_bounded * 1.0) @ near @ diagonal(is_bounded * 1.0)
-            means.append(sp.csr_array(diagonal(1 / np.maximum(among.sum(axis=1), 1)) @ among))
-            means[-1].eliminate_zeros()
+            selection = diagonal(is_bounded.astype(float))
+            among = selection @ neighbours @ selection
+            mean = sp.csr_array(diagonal(1 / np.maximum(among.sum(axis=1), 1)) @ among)
+            mean.eliminate_zeros()
+            means.append(mean)
             bounds.append(np.where(is_bounded, bound, 0))
         return cls((bounds[0], bounds[1]), (means[0], means[1]), is_prior)
 
@@ -70,15 +74,13 @@ class Balance:
         data = (weights * ~self.is_prior) @ diagonals
         prior = (weights * self.is_prior) @ diagonals
         roots = np.sqrt(data + prior)
-        priors = np.sqrt(prior)
-        unit = np.sqrt(roots * np.maximum(priors, BALANCE.weakest_prior * roots))
+        unit = np.sqrt(roots * np.maximum(np.sqrt(prior), BALANCE.weakest_prior * roots))
         result = np.zeros(len(x))
         for sign, bound, mean in zip((1, -1), self.bounds, self.means, strict=True):
             if mean.nnz:
                 depth = unit * (mean @ abs(x - bound))
-                result += (
-                    sign * (np.diff(mean.indptr) > 0) * np.exp(-BALANCE.emptiness_decay * depth)
-                )
+                is_balanced = np.diff(mean.indptr) > 0
+                result += sign * is_balanced * np.exp(-BALANCE.emptiness_decay * depth)
         if self._members.any():
             enough = BALANCE.unseen_share * np.minimum(prior, data[self._members].mean())
             faint = np.flatnonzero(data <= enough)
@@ -87,26 +89,31 @@ class Balance:
 
 
 class Imbalance(NamedTuple):
-    """``value`` falls with the strength at a rate between about ``moving`` and ``weight``.
+    """The imbalance of each side, and what its slope is estimated from.
 
-    Those are the sums of e² over the free components and over all. ``free`` counts the free ones.
+    ``value`` falls with the strength at a rate between about ``free_weight`` and ``weight``, which
+    are the sums of e² over the free components and over all. ``free_count`` counts the free ones.
     """
 
     value: Array
     weight: Array
-    moving: Array
-    free: Array
+    free_weight: Array
+    free_count: Array
 
     def slope(self, stiffness: float) -> Array:
-        """Return how fast it falls. A free component stands in for ``stiffness`` neighbours."""
+        """Return how fast the imbalance falls with the strength.
+
+        ``stiffness`` is the curvature along the empty regions as a whole, over their components'.
+        """
         weight = self.weight + 1e-300
-        return weight / (1 + (weight / (self.moving + 1e-9 * weight) - 1) / stiffness)
+        free_weight = self.free_weight + _LEAST_FREE_SHARE * weight
+        return weight / (1 + (weight / free_weight - 1) / stiffness)
 
     def errors(self, strengths: Array, slope: Array, stiffness: float) -> Array:
         """Return how far each side leaves a draw from the balanced one, over the spread."""
-        room = np.where(self.value > 0, BALANCE.strongest_pull - strengths, strengths)
-        work = abs(self.value) * np.minimum(abs(self.value) / slope, room)
-        return 2 * np.sqrt(work / (stiffness * np.maximum(self.free, 1)))
+        largest_step = np.where(self.value > 0, BALANCE.strongest_pull - strengths, strengths)
+        decrease = abs(self.value) * np.minimum(abs(self.value) / slope, largest_step)
+        return 2 * np.sqrt(decrease / (stiffness * np.maximum(self.free_count, 1)))
 
 
 @kernel(fastmath=REASSOCIATE)
@@ -117,9 +124,8 @@ def fill_linear_terms(
     for i in range(len(emptiness)):
         for lane in range(emptiness.shape[1]):
             e = emptiness[i, lane]
-            linear_terms[i, lane] = (
-                roots[i, lane] * e * (strengths[0, lane] if e > 0 else strengths[1, lane])
-            )
+            strength = strengths[0, lane] if e > 0 else strengths[1, lane]
+            linear_terms[i, lane] = roots[i, lane] * e * strength
 
 
 @kernel(fastmath=REASSOCIATE)
@@ -131,18 +137,20 @@ def imbalance(
     So the value is exactly 0 for a feasible Gaussian draw with no pull.
     """
     lanes = emptiness.shape[1]
-    value, weight, moving = np.zeros((2, lanes)), np.zeros((2, lanes)), np.zeros((2, lanes))
-    free = np.zeros(lanes)
+    value = np.zeros((2, lanes))
+    weight = np.zeros((2, lanes))
+    free_weight = np.zeros((2, lanes))
+    free_count = np.zeros(lanes)
     for i in range(len(emptiness)):
         for lane in range(lanes):
             e = emptiness[i, lane]
             is_free = bounds[i, 0] < x[i, lane] < bounds[i, 1]
-            free[lane] += is_free
+            free_count[lane] += is_free
             if e != 0:
                 side = 0 if e > 0 else 1
                 weight[side, lane] += e * e
                 if is_free:
-                    moving[side, lane] += e * e
+                    free_weight[side, lane] += e * e
                 else:
                     value[side, lane] += e / roots[i, lane] * gradient[i, lane]
-    return Imbalance(value - strengths * weight, weight, moving, free)
+    return Imbalance(value - strengths * weight, weight, free_weight, free_count)

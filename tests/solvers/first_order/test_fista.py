@@ -21,7 +21,8 @@ def assert_within_tolerance(model, exact="active_set"):
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e20])
 def test_a_simplex_for_each_pixel(unit):
     rng = np.random.default_rng(0)
-    E, truth = rng.random((3, 12)), rng.dirichlet([0.3] * 3, (7, 6))
+    E = rng.random((3, 12))
+    truth = rng.dirichlet([0.3] * 3, (7, 6))
     with pm.Model() as model:
         x = pmp.ProjectedGaussian(
             "x",
@@ -39,7 +40,8 @@ def test_a_simplex_for_each_pixel(unit):
 @pytest.mark.parametrize("level", [0, 1e7])
 @pytest.mark.parametrize("boundary", ["zero", "periodic", "reflect"])
 def test_a_convolution_under_a_large_signal(boundary, level):
-    kernel, truth = np.random.default_rng(0).random((5, 4)), level + np.tri(11, 13)
+    kernel = np.random.default_rng(0).random((5, 4))
+    truth = level + np.tri(11, 13)
     A = pmp.convolution(kernel, truth.shape, boundary)
     with pm.Model() as model:
         x = pmp.ProjectedGaussian("x", level, constraint=pmp.Box(level, np.inf), shape=truth.shape)
@@ -49,7 +51,8 @@ def test_a_convolution_under_a_large_signal(boundary, level):
 
 @pytest.mark.parametrize("strength", [1, 30])
 def test_total_variation_of_an_image(strength):
-    A, truth = pmp.gaussian_blur((12, 12), 1), np.tri(12)
+    A = pmp.gaussian_blur((12, 12), 1)
+    truth = np.tri(12)
     with pm.Model() as model:
         x = pmp.ProjectedGaussian(
             "x", constraint=pmp.Nonnegative(), penalty=pmp.TotalVariation(strength), shape=(12, 12)
@@ -58,6 +61,7 @@ def test_total_variation_of_an_image(strength):
     assert_within_tolerance(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "width"), [(24, 2.0), (64, 1.0)])
 def test_total_variation_alone_confines_a_blurred_image(size, width):
     truth = np.zeros((size, size))
