@@ -26,6 +26,7 @@ PLAN: dict[str, tuple[int, dict[str, int]]] = {
     "blur-64": (300, {"restarted_fista": 4}),
     "monotone": (5000, {"cvxpy_loop": 200}),
     "sparse-cone": (50, {"cvxpy_loop": 20}),
+    "sharp-table": (50, {}),
     "ct-fixed": (500, {}),
     "ct-l1": (500, {}),
     "ct-l1-signed": (500, {}),
@@ -47,12 +48,14 @@ SPELLINGS = {
     "deblurring-spellings": (5000, ["deblurring", "deblurring-half-normal"]),
     "berea": (200, ["berea-by-hand", "berea"]),
     "echoes": (300, ["echoes", "echoes-mixture"]),
+    "groups": (50, ["groups", "groups-zero-sum"]),
 }
 # No independent solve takes these, or none in a reasonable time.
 SELF_CHECKED = {
     "scene": 16,
     "total-variation-256": 0,
     "lifetime": 50,
+    "sharp-table": 8,
     "dark-counts": 0,
     "stray-counts": 50,
 }
@@ -75,7 +78,8 @@ HEADER = """\
 
 
 def row(name: str, sampler: str, result: dict[str, Any], ours: dict[str, Any]) -> None:
-    errors, delta = result.get("errors"), result.get("delta")
+    errors = result.get("errors")
+    delta = result.get("delta")
     error = effective = understated = ratio = memory = ""
     if result["solves"]:
         errors = true_errors(CASES[name](), result["solves"], ours["spread"])
@@ -131,7 +135,8 @@ def spellings(group: str) -> None:
 
 
 def tooth() -> None:
-    found, peer = isolated(large.tooth, 160), isolated(large.svmbir)
+    found = isolated(large.tooth, 160)
+    peer = isolated(large.svmbir)
     NOTES.append(
         f"The tooth at 384: a first draw after {found['first']:.1f} s, or "
         f"{found['first'] / found['product']:.0f} products; {found['bytes']:.1f} bytes for each "
@@ -156,13 +161,15 @@ def sweep_sizes() -> None:
 
 def kernel() -> None:
     small, large = (isolated(machine.kernel, name) for name in ("ct", "ct-316"))
-    os.environ["NUMBA_CPU_NAME"], os.environ["NUMBA_CPU_FEATURES"] = "haswell", ""
+    os.environ["NUMBA_CPU_NAME"] = "haswell"
+    os.environ["NUMBA_CPU_FEATURES"] = ""
     avx2 = isolated(machine.kernel, "ct")
     isolated(measure.ours, "ct", 2, 1)
     rate = 1 / isolated(measure.ours, "ct", 1000, 1)["seconds"]
     del os.environ["NUMBA_CPU_NAME"], os.environ["NUMBA_CPU_FEATURES"]
     for label, result in (("CT", small), ("CT, AVX2 only", avx2), ("CT at 316×316", large)):
-        sweep, traffic = result["sweep"], result["traffic"]
+        sweep = result["sweep"]
+        traffic = result["traffic"]
         NOTES.append(
             f"{label}: a sweep takes {1e3 * sweep:.1f} ms ({result['flops'] / sweep / 1e9:.0f} "
             f"GFLOP/s, {result['bytes'] / sweep / 1e9:.0f} GB/s); its traffic alone takes "

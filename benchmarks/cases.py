@@ -44,6 +44,9 @@ class Case:
     """``A @ x`` as a user writes it."""
     half_normal: bool = False
     intercept: bool = False
+    groups: np.ndarray | None = None
+    """The group of each datum, if each group has an effect of its own."""
+    zero_sum: bool = False
     noise: str = "normal"
     background: float = 0.0
     cuqi: dict[str, Any] = field(default_factory=dict)
@@ -71,7 +74,7 @@ def _measured(name: str) -> Path:
 
 
 def tooth_sinogram() -> tuple[np.ndarray, np.ndarray]:
-    """The 420 channels about the axis, which is at `TOOTH_AXIS` among them, and the angles."""
+    """Return the 420 channels about the axis, which is at `TOOTH_AXIS`, and the angles."""
     from examples.data_exchange import read_slice
 
     sinogram, theta, _ = read_slice(_measured("tooth/tooth.h5"))
@@ -85,14 +88,16 @@ def tooth_unbinned() -> Case:
 
 
 def tooth() -> Case:
-    (sinogram, theta), L = tooth_sinogram(), pmp.difference((128, 128), boundary="zero")
+    sinogram, theta = tooth_sinogram()
+    L = pmp.difference((128, 128), boundary="zero")
     b = sinogram.reshape(-1, 3).mean(axis=1)
     return Case(pmp.parallel_beam(128, theta, 140), b, L, (128, 128))
 
 
 def impedance() -> Case:
     frequency, real, imaginary = np.loadtxt(_measured("impedance/battery.csv"), delimiter=",").T
-    omega, Z = 2 * np.pi * frequency[:, None], real + 1j * imaginary
+    omega = 2 * np.pi * frequency[:, None]
+    Z = real + 1j * imaginary
     kernel = 0.23 / (1 + 1j * omega * np.logspace(-6, 3, 91))
     A = np.hstack([np.ones_like(omega), 1j * omega, kernel]) / abs(Z)[:, None]
     b = np.concatenate([(Z / abs(Z)).real, (Z / abs(Z)).imag])
@@ -121,16 +126,42 @@ def monotone() -> Case:
 
 
 def sparse_cone(rows: int = 40, columns: int = 50) -> Case:
-    """A table that increases along both axes, which is no orthant."""
+    """Return a table that increases along both axes, which is no orthant."""
     truth = np.add.outer(np.linspace(-1, 1, rows), np.linspace(0, 1, columns)).clip(0, 1).ravel()
-    n, D = len(truth), pmp.difference((rows, columns))
+    n = len(truth)
+    D = pmp.difference((rows, columns))
     b = truth + np.random.default_rng(0).normal(0, 0.1, n)
     return Case(sp.eye_array(n, format="csr"), b, D, (n,), -np.inf, -D)
 
 
+def sharp_table(n: int = 16) -> Case:
+    """Return a blurred image that increases along both axes, with almost no noise.
+
+    Its faces have many dependent rows and its Hessian is ill-conditioned, which tests the polish.
+    """
+    ramp = np.linspace(0, 1, n)
+    noise = 1e-4
+    A = pmp.gaussian_blur((n, n), 1.5).tocsr()
+    b = A @ np.outer(ramp, ramp).ravel() + np.random.default_rng(0).normal(0, noise, n * n)
+    L = sp.eye_array(n * n, format="csr")
+    constraint = pmp.Increasing(0) & pmp.Increasing(1)
+    return Case(A, b, L, (n, n), lam=noise**-2, delta=1.0, constraint=constraint)
+
+
+def group_effects(zero_sum: bool, count: int = 10_000) -> Case:
+    """Return a regression on three non-negative slopes, with three data in each of many groups."""
+    rng = np.random.default_rng(0)
+    groups = np.arange(3 * count) % count
+    A = rng.standard_normal((len(groups), 3))
+    b = A @ [1, 0, 0.5] + rng.standard_normal(count)[groups] + rng.normal(0, 0.5, len(groups))
+    L = sp.eye_array(3, format="csr")
+    return Case(A, b, L, (3,), lam=4.0, delta=1.0, groups=groups, zero_sum=zero_sum)
+
+
 def signal(n: int) -> Case:
-    """Blurred blocks on an empty background."""
-    A, truth = pmp.gaussian_blur(n, 2), 1.0 * (np.arange(n) % 50 < 15)
+    """Return blurred blocks on an empty background."""
+    A = pmp.gaussian_blur(n, 2)
+    truth = 1.0 * (np.arange(n) % 50 < 15)
     b = A @ truth + np.random.default_rng(0).normal(0, 0.05, n)
     return Case(A, b, pmp.difference(n, boundary="zero"), (n,))
 
@@ -147,7 +178,7 @@ def ct_with_outliers() -> Case:
 
 
 def ct_counts() -> Case:
-    """About 50 photons on a ray through the object, over a background of 1."""
+    """Return CT with about 50 photons on a ray through the object, over a background of 1."""
     case = ct()
     rates = 4 * case.A @ pmp.problems.tomography().truth.ravel() + 1
     b = np.random.default_rng(0).poisson(rates)
@@ -155,7 +186,7 @@ def ct_counts() -> Case:
 
 
 def dark_counts() -> Case:
-    """Total variation with no background, so that many rays have a mean near 0."""
+    """Return counts under total variation with no background, so that many means are near 0."""
     truth = np.zeros((24, 24))
     truth[6:18, 7:17] = 1
     truth[9:12, 9:13] = 4
@@ -166,7 +197,7 @@ def dark_counts() -> Case:
 
 
 def stray_counts() -> Case:
-    """Three counts in the tail of a decay, where the mean is below 1e-6."""
+    """Return three counts in the tail of a decay, where the mean is below 1e-6."""
     A = np.exp(-np.linspace(0, 30, 200)[:, None] / [0.25, 0.5, 1.0])
     b = np.random.default_rng(0).poisson(A @ [100, 0, 200.0])
     b[[-1, -30, -70]] += 1
@@ -184,17 +215,18 @@ def lifetime() -> Case:
     decays = np.exp(-time / np.geomspace(0.2, 20, 40)[:, None])
     shifted = np.interp(time - 0.11, time, irf)
     A = np.array([*(np.convolve(shifted, d)[900:3800] for d in decays), np.ones(2900)]).T
-    L, b = sp.eye_array(41, format="csr"), b[900:3800].astype(int)
+    L = sp.eye_array(41, format="csr")
+    b = b[900:3800].astype(int)
     return Case(A / A.sum(axis=0), b, L, (41,), delta=float(b.sum()) ** -2, noise="poisson")
 
 
 def berea(by_hand: bool) -> Case:
-    data, times = np.load(_measured("berea/ircpmg.npz")), np.geomspace(0.1, 3000, 50)
-    K1, K2 = (
-        1 - 1.7 * np.exp(-data["tau_ms"][:, None] / times),
-        np.exp(-data["echo_ms"][:, None] / times),
-    )
-    b, L = data["real"] / 1000, pmp.difference((50, 50), boundary="zero")
+    data = np.load(_measured("berea/ircpmg.npz"))
+    times = np.geomspace(0.1, 3000, 50)
+    K1 = 1 - 1.7 * np.exp(-data["tau_ms"][:, None] / times)
+    K2 = np.exp(-data["echo_ms"][:, None] / times)
+    b = data["real"] / 1000
+    L = pmp.difference((50, 50), boundary="zero")
     if by_hand:
         U = np.linalg.svd(K2, False)[0][:, :16]
         return Case(np.kron(K1, U.T @ K2), (b @ U).ravel(), L, (50, 50), balanced=True)
@@ -202,51 +234,58 @@ def berea(by_hand: bool) -> Case:
 
 
 def curve(n: int, kind: str) -> Case:
-    """A noisy sequence of known shape."""
-    t, D, bends = np.linspace(0, 1, n), pmp.difference(n), pmp.difference(n, 2)
+    """Return a noisy sequence of known shape."""
+    t = np.linspace(0, 1, n)
+    D = pmp.difference(n)
+    D2 = pmp.difference(n, 2)
     truth, constraint, rows = {
         "increasing": (np.clip(3 * t - 1, 0, 1), pmp.Increasing(), -D),
-        "convex": (4 * (t - 0.4) ** 2, pmp.Convex(), -bends),
-        "growth": (1 - np.exp(-5 * t), pmp.Increasing() & pmp.Concave(), sp.vstack([-D, bends])),
+        "convex": (4 * (t - 0.4) ** 2, pmp.Convex(), -D2),
+        "growth": (1 - np.exp(-5 * t), pmp.Increasing() & pmp.Concave(), sp.vstack([-D, D2])),
     }[kind]
-    b, A = truth + np.random.default_rng(0).normal(0, 0.1, n), sp.eye_array(n, format="csr")
+    b = truth + np.random.default_rng(0).normal(0, 0.1, n)
+    A = sp.eye_array(n, format="csr")
     return Case(A, b, D, (n,), -np.inf, sp.csr_array(rows), constraint=constraint)
 
 
 def mixture(n: int) -> Case:
-    """Five of n weights are not 0, and there are 40 data."""
+    """Return 40 data of n weights, of which five are not 0."""
     rng = np.random.default_rng(0)
-    A, L = rng.standard_normal((40, n)), sp.eye_array(n, format="csr")
+    A = rng.standard_normal((40, n))
+    L = sp.eye_array(n, format="csr")
     b = A[:, :5].mean(axis=1) + rng.normal(0, 0.05, 40)
     sums = sp.csr_array(np.ones((1, n)))
     return Case(A, b, L, (n,), lam=400.0, delta=1.0, constraint=pmp.Simplex(), sums=sums)
 
 
 def spectra() -> np.ndarray:
-    """Four materials in 200 bands."""
+    """Return the spectra of four materials in 200 bands."""
     return np.exp(-(((np.linspace(0, 1, 200) - np.array([[0.2], [0.4], [0.6], [0.8]])) / 0.2) ** 2))
 
 
 def scene(n: int = 100) -> Case:
-    """A simplex for each pixel, smooth in space."""
-    centres, E = np.array([[0.2, 0.2], [0.3, 0.8], [0.8, 0.3], [0.75, 0.75]]), spectra()
+    """Return a scene with a simplex for each pixel, smooth in space."""
+    centres = np.array([[0.2, 0.2], [0.3, 0.8], [0.8, 0.3], [0.75, 0.75]])
+    E = spectra()
     places = np.indices((n, n)).reshape(2, -1).T / n
     nearness = np.clip(0.6 - np.linalg.norm(places[:, None] - centres, axis=2), 0, None) ** 2
     truth = nearness / nearness.sum(axis=1, keepdims=True)
     b = (truth @ E + np.random.default_rng(0).normal(0, 0.1, (n * n, 200))).reshape(n, n, 200)
-    L, sums = pmp.difference((n, n, 4), axes=(0, 1)), sp.kron(sp.eye_array(n * n), np.ones((1, 4)))
+    L = pmp.difference((n, n, 4), axes=(0, 1))
+    sums = sp.kron(sp.eye_array(n * n), np.ones((1, 4)))
     options = {"constraint": pmp.Simplex(axis=-1), "sums": sp.csr_array(sums), "lam": 100.0}
     return Case(None, b, L, (n, n, 4), delta=100.0, mean=lambda X: X @ E, **options)
 
 
 def diffusercam(own: bool = False) -> Case:
-    """At 75 by 100. A user's ``own`` operator calls SciPy's fftconvolve."""
+    """Return the image at 75 by 100. A user's ``own`` operator calls SciPy's fftconvolve."""
     data = np.load(_measured("diffusercam/hand.npz"))
     psf, b = (
         (data[k] - data["psf"][5:15, 5:15].mean()).reshape(75, 2, 100, 2).mean((1, 3))
         for k in ("psf", "raw")
     )
-    psf, b = psf / psf.sum(), b.ravel() / b.max()
+    psf = psf / psf.sum()
+    b = b.ravel() / b.max()
     if own:
         flipped = np.pad(psf, ((0, 0), (1, 0)))[::-1, ::-1]
         products = (
@@ -276,6 +315,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "total-variation": total_variation,
     "monotone": monotone,
     "sparse-cone": sparse_cone,
+    "sharp-table": sharp_table,
+    "groups": lambda: group_effects(zero_sum=False),
+    "groups-zero-sum": lambda: group_effects(zero_sum=True),
     "ct-half-normal": lambda: replace(ct(), half_normal=True),
     "ct-intercept": lambda: replace(ct(), half_normal=True, intercept=True),
     "deblurring-half-normal": lambda: replace(deblurring(), half_normal=True),

@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 job = pickle.loads(Path(sys.argv[1]).read_bytes())
-A, shape, start = sp.csr_matrix(*job["A"]), job["shape"], job["x"]
+A = sp.csr_matrix(*job["A"])
+shape = job["shape"]
+start = job["x"]
 A, At = (A.toarray(), A.T.toarray()) if job["dense"] else (A, A.T.tocsr())
 geometry = cuqi.geometry.Image2D(shape) if len(shape) == 2 else cuqi.geometry.Continuous1D(shape[0])
 model = cuqi.model.LinearModel(
@@ -60,7 +62,8 @@ if job["tv"]:
     posterior.prior._merge_predefined_option()
     sampler = Recorded(posterior, initial_point=start)
 else:
-    lam, delta = cuqi.distribution.Gamma(1, 1e-4), cuqi.distribution.Gamma(1, 1e-4)
+    lam = cuqi.distribution.Gamma(1, 1e-4)
+    delta = cuqi.distribution.Gamma(1, 1e-4)
     x = cuqi.implicitprior.NonnegativeGMRF(
         np.zeros(len(start)), lambda delta: delta, geometry=geometry, **job["options"]
     )

@@ -15,8 +15,11 @@ from benchmarks.models import model_of, peak_memory
 
 
 def tooth(draws: int) -> dict[str, float]:
-    """The memory is that before any draw is stored."""
-    before, case, times, peaks = peak_memory(), CASES["tooth-384"](), [], []
+    """Time the unbinned tooth, and measure its memory before any draw is stored."""
+    before = peak_memory()
+    case = CASES["tooth-384"]()
+    times = []
+    peaks = []
 
     def note(**_: object) -> None:
         times.append(time.perf_counter())
@@ -44,7 +47,7 @@ def tooth(draws: int) -> dict[str, float]:
 
 
 def svmbir() -> float:
-    """Seconds for one reconstruction of the same scan, with its defaults."""
+    """Return the seconds for one reconstruction of the same scan, with its defaults."""
     sinogram, degrees = tooth_sinogram()
     job = {"sinogram": sinogram.tolist(), "degrees": list(map(float, degrees))}
     job |= {"num_rows": 384, "num_cols": 384, "center_offset": TOOTH_AXIS - 209.5}
@@ -52,7 +55,7 @@ def svmbir() -> float:
 
 
 def _family_memory() -> int:
-    """That of this process and its children, with shared pages counted once (Linux)."""
+    """Return the memory of this process and its children, counting shared pages once (Linux)."""
     children = [
         p for f in Path("/proc/self/task").glob("*/children") for p in f.read_text().split()
     ]
@@ -61,16 +64,16 @@ def _family_memory() -> int:
 
 
 def two_chains(draws: int) -> dict[str, float]:
-    """CT at 512 by 512, in two forked workers."""
+    """Time CT at 512 by 512, in two forked workers."""
     peaks = []
 
-    def watch() -> None:
+    def record_memory() -> None:
         while True:
             with suppress(OSError, IndexError):  # a child has just ended
                 peaks.append(_family_memory())
             time.sleep(2)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=record_memory, daemon=True).start()
     with model_of(case := CASES["ct-512"]()):
         started = time.perf_counter()
         idata = pm.sample(

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,12 +10,13 @@ from numba import njit
 import pymc_projected as pmp
 from benchmarks.cases import CASES
 from benchmarks.models import model_of, peak_memory
+from pymc_projected.checks import Array, Indices
 from pymc_projected.solvers.first_order import sweeps
 from pymc_projected.solvers.first_order.simd import load, splat, store
 
 
-def best_time(function: Callable[[], Any], repeats: int = 15) -> float:
-    """The least time of several calls."""
+def best_time(function: Callable[[], object], repeats: int = 15) -> float:
+    """Return the least time of several calls."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
@@ -26,21 +26,24 @@ def best_time(function: Callable[[], Any], repeats: int = 15) -> float:
 
 
 @njit
-def _traffic(pointers: Any, rows: Any, order: Any, terms: int, residual: Any) -> None:
-    """A sweep's loads and stores of the residual, with little arithmetic and no entries of A."""
+def _traffic(pointers: Indices, rows: Indices, order: Indices, terms: int, residual: Array) -> None:
+    """Make a sweep's loads and stores of the residual, with no entries of A."""
     for panel in order:
-        start, stop = pointers[panel * terms], pointers[(panel + 1) * terms]
+        start = pointers[panel * terms]
+        stop = pointers[(panel + 1) * terms]
         even = odd = splat(residual, 0)
         for entry in range(np.int64(start), np.int64(stop) - 1, 2):
-            even, odd = even + load(residual, rows[entry]), odd + load(residual, rows[entry + 1])
+            even = even + load(residual, rows[entry])
+            odd = odd + load(residual, rows[entry + 1])
         change = (even + odd) * splat(residual, 0)
         for entry in range(start, stop):
             store(residual, rows[entry], load(residual, rows[entry]) + change)
 
 
-def kernel(name: str) -> dict[str, Any]:
-    """The time of a sweep, and of its memory traffic alone, with no pixel skipped."""
-    before, case = peak_memory(), CASES[name]()
+def kernel(name: str) -> dict[str, float]:
+    """Time a sweep, and its memory traffic alone, with no pixel skipped."""
+    before = peak_memory()
+    case = CASES[name]()
     with model_of(case) as model:
         step = pmp.PolyhedralConeGibbs(solver="coordinate")
     point = model.initial_point()
@@ -49,8 +52,11 @@ def kernel(name: str) -> dict[str, Any]:
     block = step.sampler.blocks[0]
     solver = block.minimisers.get(block.numbers.objective.problem).solver
     memory = peak_memory()
-    panels, order, residual = solver._panels, solver._order(), solver._residual
-    ones, wide = np.ones((2, 16), residual.dtype), np.zeros_like(solver._bounds)
+    panels = solver._panels
+    order = solver._order()
+    residual = solver._residual
+    ones = np.ones((2, 16), residual.dtype)
+    wide = np.zeros_like(solver._bounds)
     wide[solver._slots, :2] = -np.inf, np.inf
     return {
         "nonzeros": case.A.nnz,
@@ -67,7 +73,7 @@ def kernel(name: str) -> dict[str, Any]:
                 residual,
                 wide[:0],
                 wide[:0],
-                solver._bends,
+                solver._irls,
             )
         ),
         "traffic": best_time(lambda: _traffic(panels.pointers, panels.rows, order, 2, residual)),
@@ -77,7 +83,7 @@ def kernel(name: str) -> dict[str, Any]:
 
 
 def chains(count: int, draws: int) -> float:
-    """Draws a second of the paper's CT, with the thread settings that a user has by default."""
+    """Return the draws per second of the paper's CT, with a user's default thread settings."""
     with model_of(CASES["ct"]()):
         step = pmp.PolyhedralConeGibbs()
         idata = pm.sample(

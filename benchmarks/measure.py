@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+import pymc_projected as pmp
 from benchmarks import peers
-from benchmarks.accuracy import Solve, pull_of
+from benchmarks.accuracy import Solve, right_side_of
 from benchmarks.cases import CASES
 from benchmarks.models import peak_memory, run
 from pymc_projected.gibbs.minimise.choose import MinimiserCache
@@ -45,7 +46,8 @@ def _quieten() -> None:
 def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
     """Time a run, and keep what `accuracy` needs to check some of its draws."""
     case = CASES[name]()
-    (idata, step, seconds, first, _), memory = run(case, draws), peak_memory()
+    idata, step, seconds, first, _ = run(case, draws)
+    memory = peak_memory()
     x = idata.posterior["x"].values.reshape(draws, -1)
     lam = np.full(draws, case.lam) if case.lam else idata.posterior["lam"].values[0]
     delta = np.full(draws, case.delta) if case.delta else idata.posterior["delta"].values[0]
@@ -68,7 +70,7 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
             Solve(
                 lam[i],
                 delta[i],
-                pull_of(case, lam[i], delta[i], noise(draws + i)),
+                right_side_of(case, lam[i], delta[i], noise(draws + i)),
                 x[i],
                 x[i - LANES] if case.balanced else None,
             )
@@ -77,8 +79,8 @@ def ours(name: str, draws: int, checked: int = 8) -> dict[str, Any]:
     }
 
 
-def _tighten(step: Any) -> None:
-    """The fit keeps its tolerance, because the random numbers of counts depend on it."""
+def _tighten(step: pmp.PolyhedralConeGibbs) -> None:
+    """Tighten the draws' tolerance, but not the fit's, on which the perturbed counts depend."""
     step.sampler.blocks[0].minimisers = MinimiserCache.of(Options(tol=1e-4))
 
 
@@ -88,7 +90,8 @@ def checked_by_itself(name: str, draws: int, checked: int) -> dict[str, Any]:
     The error then includes what each draw inherits from the error of the one before.
     """
     case = CASES[name]()
-    (idata, _, seconds, _, _), memory = run(case, draws), peak_memory()
+    idata, _, seconds, _, _ = run(case, draws)
+    memory = peak_memory()
     x = idata.posterior["x"].values.reshape(draws, -1)
     result = {"seconds": seconds, "memory": memory, "stored": 3 * x.nbytes, "x": x[1], "solves": []}
     if checked:
@@ -100,7 +103,7 @@ def checked_by_itself(name: str, draws: int, checked: int) -> dict[str, Any]:
 
 
 def released(name: str, draws: int, reference: dict[str, Any]) -> dict[str, Any]:
-    """The first release, from this repository's history."""
+    """Time the first release, from this repository's history."""
     root = Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as folder:
         archive = ["git", "archive", "--format=zip", "-o", f"{folder}/old.zip", RELEASE]
@@ -115,7 +118,7 @@ def released(name: str, draws: int, reference: dict[str, Any]) -> dict[str, Any]
 
 
 def peer(name: str, method: str, draws: int, reference: dict[str, Any]) -> dict[str, Any]:
-    """One of the plain samplers, from a draw of ours so that it needs no tuning."""
+    """Time one of the plain samplers, from a draw of ours so that it needs no tuning."""
     case = CASES[name]()
     if method in ("nnls_for_each_pixel", "bootstrap"):
         result = {"seconds": getattr(peers, method)(case, draws), "solves": []}
@@ -129,7 +132,7 @@ def peer(name: str, method: str, draws: int, reference: dict[str, Any]) -> dict[
 
 
 def cuqipy(name: str, draws: int, reference: dict[str, Any]) -> dict[str, Any]:
-    """CUQIpy with its defaults."""
+    """Time CUQIpy with its defaults."""
     case = CASES[name]()
     A = sp.csr_array(case.matrix)
     job = {key: getattr(case, key) for key in ("b", "shape", "lower", "lam", "delta", "tv")}

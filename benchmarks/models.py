@@ -13,22 +13,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 import pymc_projected as pmp
 from benchmarks.cases import CASES, Case
 
 
 def peak_memory() -> int:
-    """This process's largest resident size, in bytes (Linux)."""
+    """Return this process's largest resident size, in bytes (Linux)."""
     return 1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def model_of(case: Case) -> pm.Model:
-    """The README's model, or the case's variant of it."""
+    """Return the README's model, or the case's variant of it."""
     constraint = pmp.Box(case.lower, np.inf) if case.rows is None else pmp.PolyhedralCone(case.rows)
     penalty = pmp.L1(case.l1) if case.l1 else pmp.TotalVariation(case.tv) if case.tv else None
 
-    def precision(name: str) -> Any:
+    def precision(name: str) -> TensorVariable:
         if case.half_normal:
             return pm.HalfNormal(f"{name}_sd", 1) ** -2
         return pm.Gamma(name, alpha=1, beta=case.beta)
@@ -49,6 +50,9 @@ def model_of(case: Case) -> pm.Model:
         mean = case.mean(x) if case.mean else pmp.forward(case.A, x, **sharing)
         if case.intercept:
             mean += pm.Normal("intercept")
+        if case.groups is not None:
+            kind = pm.ZeroSumNormal if case.zero_sum else pm.Normal
+            mean += kind("effects", sigma=1.0, shape=int(case.groups.max()) + 1)[case.groups]
         if case.noise == "poisson":
             pm.Poisson("b", mean + case.background, observed=case.b)
         elif case.noise == "student":
@@ -63,16 +67,19 @@ class Run(NamedTuple):
     """``seconds`` is for each draw, tuning and set-up included, and ``steady`` without them."""
 
     idata: Any
-    step: Any
+    step: pmp.PolyhedralConeGibbs
     seconds: float
     first: float
     steady: float
 
 
-def run(case: Case, draws: int, adjust: Callable[[Any], None] | None = None) -> Run:
-    """All of ``pm.sample``, with as many tuning draws as kept ones."""
+def run(
+    case: Case, draws: int, adjust: Callable[[pmp.PolyhedralConeGibbs], None] | None = None
+) -> Run:
+    """Time all of ``pm.sample``, with as many tuning draws as kept ones."""
     with model_of(case):
-        started, times = time.perf_counter(), []
+        started = time.perf_counter()
+        times = []
         step = pmp.PolyhedralConeGibbs()
         if adjust:
             adjust(step)

@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, minimize, nnls
 from scipy.sparse.linalg import svds
 from scipy.special import kl_div
 
-from benchmarks.accuracy import Solve, constraints_of, converged, pull_of
+from benchmarks.accuracy import Solve, constraints_of, converged, right_side_of
 from benchmarks.cases import Case, spectra
 
 Method = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
@@ -20,22 +20,29 @@ Method = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
 
 
 def fista(case: Case, restart: bool) -> Callable[..., Iterator[np.ndarray]]:
-    """The iterates of FISTA on SciPy CSR matrices, with both transposes stored."""
-    A, L = sp.csr_array(case.matrix), sp.csr_array(case.L)
-    At, Lt = A.T.tocsr(), L.T.tocsr()
+    """Return a generator of FISTA's iterates, on CSR matrices with their transposes stored."""
+    A = sp.csr_array(case.matrix)
+    L = sp.csr_array(case.L)
+    At = A.T.tocsr()
+    Lt = L.T.tocsr()
     norm_A, norm_L = (
         svds(M, 1, tol=1e-3, return_singular_vectors=False, rng=0)[0] ** 2 for M in (A, L)
     )
 
-    def iterates(lam: float, delta: float, pull: np.ndarray, x: np.ndarray) -> Iterator[np.ndarray]:
-        step, y, t = 0.99 / (lam * norm_A + delta * norm_L), x, 1.0
+    def iterates(
+        lam: float, delta: float, right_side: np.ndarray, x: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        step = 0.99 / (lam * norm_A + delta * norm_L)
+        y = x
+        t = 1.0
         while True:
             new = np.maximum(
-                y - step * (lam * (At @ (A @ y)) + delta * (Lt @ (L @ y)) - pull), case.lower
+                y - step * (lam * (At @ (A @ y)) + delta * (Lt @ (L @ y)) - right_side), case.lower
             )
             if restart and (y - new) @ (new - x) > 0:
                 t = 1.0
-            last, t = t, (1 + np.sqrt(1 + 4 * t * t)) / 2
+            last = t
+            t = (1 + np.sqrt(1 + 4 * t * t)) / 2
             x, y = new, new + (last - 1) / t * (new - x)
             yield x
 
@@ -43,16 +50,17 @@ def fista(case: Case, restart: bool) -> Callable[..., Iterator[np.ndarray]]:
 
 
 def recipe(case: Case) -> Method:
-    """The paper's: 100 FISTA iterations from the last draw."""
+    """Return the paper's method, which is 100 FISTA iterations from the last draw."""
     iterates = fista(case, restart=False)
     return lambda lam, delta, noise, x: next(
-        islice(iterates(lam, delta, pull_of(case, lam, delta, noise), x), 99, None)
+        islice(iterates(lam, delta, right_side_of(case, lam, delta, noise), x), 99, None)
     )
 
 
 def nnls_loop(case: Case) -> Method:
-    """SciPy's ``nnls`` on the stacked system."""
-    A, L = case.A, case.L.toarray()
+    """Return a method that calls SciPy's ``nnls`` on the stacked system."""
+    A = case.A
+    L = case.L.toarray()
 
     def solve(lam: float, delta: float, noise: np.ndarray, x: np.ndarray) -> np.ndarray:
         y = noise + np.concatenate([np.sqrt(lam) * case.b, np.zeros(len(L))])
@@ -62,8 +70,9 @@ def nnls_loop(case: Case) -> Method:
 
 
 def cvxpy_loop(case: Case, solver: str = cp.OSQP) -> Method:
-    """A parametrised CVXPY problem, compiled once. OSQP has warm starts."""
-    v, roots = cp.Variable(case.A.shape[1]), cp.Parameter(2, nonneg=True)
+    """Return a method that compiles a CVXPY problem once. OSQP has warm starts."""
+    v = cp.Variable(case.A.shape[1])
+    roots = cp.Parameter(2, nonneg=True)
     y = cp.Parameter(len(case.b) + case.L.shape[0])
     cost = cp.sum_squares(cp.hstack([roots[0] * (case.A @ v), roots[1] * (case.L @ v)]) - y)
     problem = cp.Problem(cp.Minimize(cost), constraints_of(case, v))
@@ -78,13 +87,14 @@ def cvxpy_loop(case: Case, solver: str = cp.OSQP) -> Method:
 
 
 def clarabel_loop(case: Case) -> Method:
-    """The same with Clarabel, which starts cold."""
+    """Return `cvxpy_loop` with Clarabel, which starts cold."""
     return cvxpy_loop(case, cp.CLARABEL)
 
 
 def nnls_for_each_pixel(case: Case, draws: int) -> float:
-    """Seconds for one fit of each pixel, with no sum, no prior and no perturbation."""
-    A, started = spectra().T.copy(), time.perf_counter()
+    """Return the seconds for one fit of each pixel, with no sum, no prior and no perturbation."""
+    A = spectra().T.copy()
+    started = time.perf_counter()
     for _ in range(draws):
         for pixel in case.b.reshape(-1, len(A)):
             nnls(A, pixel)
@@ -92,8 +102,10 @@ def nnls_for_each_pixel(case: Case, draws: int) -> float:
 
 
 def bootstrap(case: Case, draws: int) -> float:
-    """Seconds for L-BFGS-B to refit resampled counts, from the fit to the real ones."""
-    A, rng, unit = case.A, np.random.default_rng(0), np.sqrt(case.b.sum())
+    """Return the seconds for L-BFGS-B to refit resampled counts, from the fit to the real ones."""
+    A = case.A
+    rng = np.random.default_rng(0)
+    unit = np.sqrt(case.b.sum())
 
     def fit(counts: np.ndarray, start: np.ndarray) -> np.ndarray:
         def deviance(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -111,7 +123,9 @@ def bootstrap(case: Case, draws: int) -> float:
 
 def gibbs(case: Case, method: Method, x: np.ndarray, draws: int) -> dict[str, Any]:
     """Run the sampler from x. The first draw, in which CVXPY compiles, is not timed."""
-    rng, solves, started = np.random.default_rng(0), [], 0.0
+    rng = np.random.default_rng(0)
+    solves = []
+    started = 0.0
     for draw in range(draws + 1):
         started = time.perf_counter() if draw == 1 else started
         free = x if case.rows is None else case.rows @ x
@@ -127,7 +141,7 @@ def gibbs(case: Case, method: Method, x: np.ndarray, draws: int) -> dict[str, An
         solves.append((lam, delta, noise, x))
     seconds = (time.perf_counter() - started) / draws
     last = [
-        Solve(lam, delta, pull_of(case, lam, delta, noise), x)
+        Solve(lam, delta, right_side_of(case, lam, delta, noise), x)
         for lam, delta, noise, x in solves[-3:]
     ]
     return {"seconds": seconds, "delta": np.array([s[1] for s in solves]), "solves": last}
@@ -137,9 +151,12 @@ def restarted_fista(
     case: Case, solves: list[Solve], start: np.ndarray, distance: float
 ) -> dict[str, Any]:
     """Time restarted FISTA until it is within ``distance``. Knowing when to stop is free."""
-    iterates, seconds, reached = fista(case, restart=True), 0.0, []
+    iterates = fista(case, restart=True)
+    seconds = 0.0
+    reached = []
     for solve in solves:
-        exact, run = converged(case, solve), iterates(*solve[:3], start)
+        exact = converged(case, solve)
+        run = iterates(*solve[:3], start)
         while np.linalg.norm(start - exact) > distance:
             started = time.perf_counter()
             start = next(run)

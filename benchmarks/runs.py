@@ -13,7 +13,7 @@ from benchmarks.models import model_of, peak_memory
 
 
 def ct_run(draws: int, stored: bool) -> dict[str, Any]:
-    """One chain of the paper's CT, in a store or in memory."""
+    """Time one chain of the paper's CT, in a store or in memory."""
     options = {"tune": 0, "chains": 1, "random_seed": 0, "progressbar": False}
     with model_of(CASES["ct"]()), tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
@@ -27,8 +27,9 @@ def ct_run(draws: int, stored: bool) -> dict[str, Any]:
 
 
 def unmixing(count: int, sample: int) -> dict[str, float]:
-    """Seconds for each problem of 4 unknowns on a simplex, 200 bands and 200 draws."""
-    rng, bands = np.random.default_rng(0), np.linspace(0, 1, 200)[:, None]
+    """Return the seconds for each problem of 4 unknowns on a simplex, 200 bands and 200 draws."""
+    rng = np.random.default_rng(0)
+    bands = np.linspace(0, 1, 200)[:, None]
     spectra = np.exp(-(((bands - [0.2, 0.4, 0.6, 0.8]) / 0.2) ** 2))
     scene = rng.dirichlet(np.full(4, 0.3), count) @ spectra.T + rng.normal(0, 0.05, (count, 200))
     options = {"tune": 10, "chains": 1, "random_seed": 0, "progressbar": False}

@@ -22,7 +22,7 @@ SWEEPS: dict[str, tuple[Callable[[int], cases.Case], list[int]]] = {
 
 
 def sweep(name: str) -> list[str]:
-    """For each size: the unknowns, the solver that `"auto"` begins with, and ms a draw."""
+    """Return each size's unknowns, the solver that `"auto"` begins with, and ms a draw."""
     make, sizes = SWEEPS[name]
     cells = []
     for case in map(make, sizes):

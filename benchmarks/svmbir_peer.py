@@ -10,7 +10,8 @@ import numpy as np
 import svmbir
 
 job = pickle.loads(Path(sys.argv[1]).read_bytes())
-sinogram, angles = np.array(job.pop("sinogram"))[:, None, :], np.radians(job.pop("degrees"))
+sinogram = np.array(job.pop("sinogram"))[:, None, :]
+angles = np.radians(job.pop("degrees"))
 with tempfile.TemporaryDirectory() as cache:
     # The first call builds its matrix, and the second reads that from the cache.
     for _ in range(2):
