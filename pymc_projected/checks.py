@@ -11,11 +11,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-"""Of float64, which NumPy's stubs often cannot tell."""
+"""An array of float64. NumPy's stubs often cannot infer the dtype, so it is left open."""
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
 
+# Larger input is nearly always a mistake, and would exhaust the memory before any other error.
 MAX_COMPONENTS = 50_000_000
 MAX_ENTRIES = 500_000_000
 _SEQUENCES = tuple, list, range, np.ndarray
@@ -85,15 +86,15 @@ def as_matrix(value: Any, name: str) -> Any:
     return matrix
 
 
-def widened(matrix: Any) -> Any:
-    """A sparse matrix in float64. SciPy's casts first add duplicates in the narrow type."""
+def widened(matrix: sp.sparray) -> sp.sparray:
+    """Convert a sparse matrix to float64, without adding duplicates in its narrower type."""
     if matrix.dtype == np.float64:
         return matrix
     entries = matrix.tocoo()
     return sp.csr_array((entries.data.astype(float), (entries.row, entries.col)), matrix.shape)
 
 
-def as_positive(value: Any, name: str) -> float:
+def as_positive(value: object, name: str) -> float:
     """Return a finite, positive scalar."""
     number = float(as_array(value, name, ndim=0))
     if number <= 0:
@@ -101,7 +102,7 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
-def as_count(value: Any, name: str, minimum: int = 1) -> int:
+def as_count(value: object, name: str, minimum: int = 1) -> int:
     """Return an integer that is at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"`{name}` must be an integer of at least {minimum}, got {value!r}.")
@@ -129,7 +130,7 @@ def as_axes(value: Any, count: int, name: str) -> tuple[int, ...]:
     return axes
 
 
-def check_choice(value: Any, name: str, options: tuple[str, ...]) -> None:
+def check_choice(value: object, name: str, options: tuple[str, ...]) -> None:
     """Raise unless ``value`` is one of ``options``."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}, got {value!r}.")

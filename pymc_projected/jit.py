@@ -1,4 +1,4 @@
-"""How every kernel is compiled."""
+"""The decorator that compiles every Numba kernel."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ REASSOCIATE = {"reassoc", "contract"}
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """``numba.njit``, cached on disk if any cache folder is writable.
+    """Compile with ``numba.njit``, and cache on disk if any cache folder is writable.
 
     Division by zero gives infinity or NaN, which ends in a large error and not in an exception.
     """
@@ -24,5 +24,5 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
 
 def is_disabled() -> bool:
-    """Whether ``NUMBA_DISABLE_JIT`` makes kernels run as plain Python."""
+    """Return whether ``NUMBA_DISABLE_JIT`` makes kernels run as plain Python."""
     return bool(numba.config.DISABLE_JIT)

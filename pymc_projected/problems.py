@@ -12,7 +12,7 @@ from pymc_projected.operators.tomography import parallel_beam
 
 __all__ = ["deblurring", "tomography"]
 
-# Toft's modified Shepp-Logan phantom: value, half-axes, centre and rotation in degrees.
+# The modified Shepp-Logan phantom (Toft, 1996): value, half-axes, centre and rotation in degrees.
 _ELLIPSES = (
     (1.0, 0.69, 0.92, 0.0, 0.0, 0),
     (-0.8, 0.6624, 0.874, 0.0, -0.0184, 0),
@@ -58,7 +58,8 @@ def deblurring(seed: int = 0) -> _InverseProblem:
     >>> deblurring().A.shape
     (128, 128)
     """
-    n, width = 128, 0.02
+    n = 128
+    width = 0.02
     t = (np.arange(n) + 0.5) / n
     A = np.exp(-0.5 * ((t[:, None] - t) / width) ** 2) / (n * width * np.sqrt(2 * np.pi))
     truth = np.zeros(n)

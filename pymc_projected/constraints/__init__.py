@@ -1,1 +1,1 @@
-"""Closed convex sets: what they hold, and their faces."""
+"""Closed convex sets, their faces, and L1 penalties."""

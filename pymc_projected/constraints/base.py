@@ -1,4 +1,4 @@
-"""What every constraint set can do."""
+"""The base class of the constraint sets, and their intersection."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,41 +16,42 @@ from pymc_projected.constraints.region import Region
 class Constraint(ABC):
     """A closed convex set. It adapts to the shape of x; ``a & b`` is an intersection."""
 
+    _last: tuple[Shape, Region] | None = None
+    """The shape and the region of the last call to `_locate`."""
+
     @abstractmethod
     def _region(self, shape: Shape) -> Region:
         """Describe the set for an x of this shape, or say why it does not fit."""
 
     def _shape(self) -> Shape | None:
-        """The shape of x, if the set implies one."""
+        """Return the shape of x, if the set implies one."""
         return None
 
     def _aligned(self, layout: Layout) -> "Constraint":
-        """The same set, with any labelled input in the order of x."""
+        """Return the same set, with any labelled input in the order of x."""
         return self
 
     def _replaced(self, value_of: Callable[[Any], Any]) -> "Constraint":
-        """The same set, with a function of each parameter that `is_variable` in its place."""
+        """Return the same set, with ``value_of(p)`` for each symbolic parameter p."""
         return self
 
     def _current(self) -> "Constraint":
-        """The set at the values that its ``pm.Data`` have now."""
+        """Return the set at the values that its ``pm.Data`` have now."""
         return self._replaced(lambda var: var.eval())
 
-    def _holds_overall(self, x: Array) -> bool:
-        """Whether rows that each hold to rounding do not add up to a plain violation."""
+    def _passes_global_check(self, x: Array) -> bool:
+        """Return False if violations that each row tolerates as rounding add up to a real one."""
         return True
 
     def contains(self, x: ArrayLike) -> bool:
-        """Whether the point ``x`` is in the set.
+        """Return whether the point ``x`` is in the set.
 
         Bounds must hold exactly, and other inequalities to 1e-9 of the size of their terms.
         """
-        aligned, array = (
-            self._current()._aligned(Layout(axes_of(x))),
-            np.atleast_1d(as_array(x, "x")),
-        )
+        aligned = self._current()._aligned(Layout(axes_of(x)))
+        array = np.atleast_1d(as_array(x, "x"))
         point, region = aligned._locate(array)
-        return region.contains(point) and aligned._holds_overall(array)
+        return region.contains(point) and aligned._passes_global_check(array)
 
     def face_dim(self, x: ArrayLike) -> int:
         """The dimension of the smallest face of the set that holds the point ``x``.
@@ -73,8 +74,9 @@ class Constraint(ABC):
         return dimension
 
     def _locate(self, x: ArrayLike) -> tuple[Array, Region]:
+        """Return x as a flat array, and the region for its shape."""
         point = np.atleast_1d(as_array(x, "x"))
-        if self.__dict__.get("_last", (None,))[0] != point.shape:
+        if self._last is None or self._last[0] != point.shape:
             self._last = point.shape, self._region(point.shape)
         return point.ravel(), self._last[1]
 
@@ -87,7 +89,8 @@ class Constraint(ABC):
 
 class _Intersection(Constraint):
     def __init__(self, first: Constraint, second: Constraint) -> None:
-        self._first, self._second = first, second
+        self._first = first
+        self._second = second
 
     def _region(self, shape: Shape) -> Region:
         region = self._first._region(shape) & self._second._region(shape)
@@ -102,27 +105,29 @@ class _Intersection(Constraint):
         return self._first._shape() or self._second._shape()
 
     def _aligned(self, layout: Layout) -> Constraint:
-        first, second = self._first._aligned(layout), self._second._aligned(layout)
+        first = self._first._aligned(layout)
+        second = self._second._aligned(layout)
         return self if first is self._first and second is self._second else first & second
 
     def _replaced(self, value_of: Callable[[Any], Any]) -> Constraint:
-        first, second = self._first._replaced(value_of), self._second._replaced(value_of)
+        first = self._first._replaced(value_of)
+        second = self._second._replaced(value_of)
         return self if first is self._first and second is self._second else first & second
 
-    def _holds_overall(self, x: Array) -> bool:
-        return self._first._holds_overall(x) and self._second._holds_overall(x)
+    def _passes_global_check(self, x: Array) -> bool:
+        return self._first._passes_global_check(x) and self._second._passes_global_check(x)
 
     def __repr__(self) -> str:
         return f"{self._first!r} & {self._second!r}"
 
 
-def is_variable(value: Any) -> bool:
-    """Whether a parameter is part of a model's graph, such as ``pm.Data``."""
+def is_variable(value: object) -> bool:
+    """Return whether a parameter is part of a model's graph, as ``pm.Data`` is."""
     return hasattr(value, "owner") and not axes_of(value)
 
 
-def check_constraint(constraint: Any) -> Constraint:
-    """Return ``constraint`` if it is one."""
+def check_constraint(constraint: object) -> Constraint:
+    """Return ``constraint``, or raise TypeError if it is not a `Constraint`."""
     if isinstance(constraint, Constraint):
         return constraint
     if isinstance(constraint, type) and issubclass(constraint, Constraint):

@@ -30,7 +30,8 @@ class Box(Constraint):
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
         self._variable = (lower, upper) if is_variable(lower) or is_variable(upper) else None
         lower, upper = (None if is_variable(bound) else bound for bound in (lower, upper))
-        self._lower, self._upper = _bound(lower, "lower", -np.inf), _bound(upper, "upper", np.inf)
+        self._lower = _bound(lower, "lower", -np.inf)
+        self._upper = _bound(upper, "upper", np.inf)
         self._given = snapshot(lower, self._lower), snapshot(upper, self._upper)
         # How labelled bounds pair up with each other is known only once x is.
         if not (any(map(axes_of, self._given)) and self._lower.ndim and self._upper.ndim):
@@ -74,14 +75,13 @@ class Box(Constraint):
     def __repr__(self) -> str:
         if type(self) is not Box:
             return super().__repr__()
-        return (
-            "Box(...)"
-            if self._lower.ndim or self._upper.ndim or self._variable
-            else f"Box({self._lower:g}, {self._upper:g})"
-        )
+        if self._lower.ndim or self._upper.ndim or self._variable:
+            return "Box(...)"
+        return f"Box({self._lower:g}, {self._upper:g})"
 
 
-def _bound(value: Any, name: str, absent: float) -> Array:
+def _bound(value: ArrayLike | None, name: str, absent: float) -> Array:
+    """Return a bound as an array, with ``absent`` in place of each None."""
     if not isinstance(value, np.ndarray) or value.dtype == object:
         entries = np.array(value, dtype=object)
         missing = np.array([entry is None for entry in entries.flat], bool).reshape(entries.shape)

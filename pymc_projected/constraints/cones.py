@@ -11,38 +11,46 @@ from pymc_projected.constraints.region import ACTIVE_RTOL, EQUALITY, Region
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.operators.rank import balance, ties
 
-_CANCELLED = 1e-10
+# A sum this small beside its terms is 0. The margin allows for the rounding of many pivots.
+_CANCELLATION_RTOL = 1e-10
+# The same, for the result of a few operations.
+_ROUNDING_RTOL = 1e-14
+# An equilibrated linear programme over the unit cube has the optimum 0 to within this.
+_LP_ZERO = 1e-9
+# A recovered grid must reproduce its gaps this well, or its points are too crowded to use.
+_GRID_RTOL = 1e-7
 
 
 def is_cone(region: Region, apex: Array) -> bool:
-    """Whether the region minus ``apex`` is a polyhedral cone."""
+    """Return whether the region minus ``apex`` is a polyhedral cone."""
     if region.curves or not region.contains(apex):
         return False
     rows = region.rows
-    constrains = rows.kind < 0
-    C, d, equal = rows.C[constrains], rows.d[constrains], rows.kind[constrains] == EQUALITY
-    loose = ~equal & (d - C @ apex > ACTIVE_RTOL * (abs(C) @ abs(apex) + abs(d)))
-    if region.is_box or not loose.any():
-        return not loose.any()
-    # A row that is loose at the apex is harmless only if the cone of the others never meets it.
+    is_constraint = rows.kind < 0
+    C = rows.C[is_constraint]
+    d = rows.d[is_constraint]
+    equal = rows.kind[is_constraint] == EQUALITY
+    inactive = ~equal & (d - C @ apex > ACTIVE_RTOL * (abs(C) @ abs(apex) + abs(d)))
+    if region.is_box or not inactive.any():
+        return not inactive.any()
+    # A row that is inactive at the apex is redundant only if the cone of the others never meets it.
     row_scale, column_scale = balance(C)
     C = sp.csr_array(diagonal(row_scale) @ C @ diagonal(column_scale))
-    tight, on = C[~loose & ~equal], C[equal]
+    active = ~inactive & ~equal
     zeros = np.zeros(C.shape[0])
+    cone = C[active], zeros[active], C[equal], zeros[equal]
     return all(
-        linprog(
-            -C[[row]].toarray()[0], tight, zeros[~loose & ~equal], on, zeros[equal], (-1, 1)
-        ).fun
-        > -1e-9
-        for row in np.flatnonzero(loose)
+        linprog(-C[[row]].toarray()[0], *cone, bounds=(-1, 1)).fun > -_LP_ZERO
+        for row in np.flatnonzero(inactive)
     )
 
 
 class Bent(NamedTuple):
-    """``sign * x`` is convex on the grid, and its slopes have the sign ``slope`` unless that is 0.
+    """A set of sequences x for which ``sign * x`` is convex on the grid.
 
-    ``rows[i]`` is the row of G that is tight if point i is no knot, or -1 for an end that always
-    is one. The other rows follow from these.
+    The slopes of ``sign * x`` have the sign ``slope``, unless that is 0. ``rows[i]`` is the row of
+    G that is active if point i is not a knot, or -1 for an end that is always a knot. The other
+    rows are implied by these.
     """
 
     grid: Array
@@ -52,52 +60,65 @@ class Bent(NamedTuple):
 
 
 def as_bent(region: Region) -> Bent | None:
-    """The region as one convex or concave sequence with uniform bounds, however it was written."""
+    """Recognise a region that is one convex or concave sequence with uniform bounds."""
     if "bent" not in region.cache:
         uniform = all((bound == bound[0]).all() for bound in (region.lower, region.upper))
-        plain = not (region.curves or region.penalties or region.h.any() or region.equal.any())
-        sound = uniform and plain and region.size > 2 and region.lower[0] < region.upper[0]
-        region.cache["bent"] = _read_bends(region.G.sorted_indices()) if sound else None
+        homogeneous = not (
+            region.curves or region.penalties or region.h.any() or region.equal.any()
+        )
+        eligible = uniform and homogeneous and region.size > 2 and region.lower[0] < region.upper[0]
+        found = _read_second_differences(region.G.sorted_indices()) if eligible else None
+        region.cache["bent"] = found
     return region.cache["bent"]
 
 
-def _runs(G: sp.csr_array, length: int) -> tuple[Indices, Array] | None:
-    """The rows with so many entries, and those, if one covers each run of the sequence."""
+def _banded_rows(G: sp.csr_array, length: int) -> tuple[Indices, Array] | None:
+    """Return the indices and the values of the rows that have ``length`` entries.
+
+    Return None unless there is exactly one for each window of so many consecutive components.
+    """
     rows = np.flatnonzero(np.diff(G.indptr) == length)
     rows = rows[np.argsort(G.indices[G.indptr[rows]])]
     entries = G.indptr[rows, None] + np.arange(length)
-    runs = np.arange(G.shape[1] + 1 - length)[:, None] + np.arange(length)
-    return (rows, G.data[entries]) if np.array_equal(G.indices[entries], runs) else None
+    windows = np.arange(G.shape[1] + 1 - length)[:, None] + np.arange(length)
+    return (rows, G.data[entries]) if np.array_equal(G.indices[entries], windows) else None
 
 
-def _read_bends(G: sp.csr_array) -> Bent | None:
-    bends, steps, size = _runs(G, 3), _runs(G, 2), G.shape[1]
-    if bends is None or G.shape[0] != size - 2 + (size - 1) * (steps is not None):
+def _read_second_differences(G: sp.csr_array) -> Bent | None:
+    """Recover the grid, if G is the second differences on one, and perhaps the first ones too."""
+    size = G.shape[1]
+    second = _banded_rows(G, 3)
+    first = _banded_rows(G, 2)
+    if second is None or G.shape[0] != size - 2 + (size - 1) * (first is not None):
         return None
-    rows, sign, slope = np.concatenate([[-1], bends[0], [-1]]), float(np.sign(bends[1][0, 1])), 0
-    before, middle, after = -sign * bends[1].T
-    if (
-        min(before.min(), after.min()) <= 0
-        or (abs(before + middle + after) > 1e-14 * -middle).any()
-    ):
+    second_rows, stencils = second
+    rows = np.concatenate([[-1], second_rows, [-1]])
+    sign = float(np.sign(stencils[0, 1]))
+    before, middle, after = -sign * stencils.T
+    sums_to_zero = (abs(before + middle + after) <= _ROUNDING_RTOL * -middle).all()
+    if min(before.min(), after.min()) <= 0 or not sums_to_zero:
         return None
     gaps = np.cumprod(np.append(1, before / after))
     grid = np.append(0, np.cumsum(gaps))
-    if not np.allclose(np.diff(grid), gaps, rtol=1e-7, atol=0):
+    if not np.allclose(np.diff(grid), gaps, rtol=_GRID_RTOL, atol=0):
         return None
-    if steps is not None:
-        slopes = np.sign(sign * steps[1][:, 0])
-        if not ties(G[steps[0]]).all() or (slopes != slopes[0]).any():
+    slope = 0
+    if first is not None:
+        first_rows, stencils = first
+        slopes = np.sign(sign * stencils[:, 0])
+        if not ties(G[first_rows]).all() or (slopes != slopes[0]).any():
             return None
-        slope, end = int(slopes[0]), 0 if slopes[0] > 0 else -1
-        rows[end] = steps[0][end]
+        slope = int(slopes[0])
+        end = 0 if slope > 0 else -1
+        rows[end] = first_rows[end]
     return Bent(grid, sign, slope, rows.astype(np.int64))
 
 
 class Orthant(NamedTuple):
-    """Moving along column j of ``basis`` changes the slack of ``Region.rows[row[j]]`` alone.
+    """Coordinates in which a polyhedron is an orthant.
 
-    A ``row`` of -1 marks a free direction. The rows that are not listed are implied by these.
+    Moving along column j of ``basis`` changes the slack of ``Region.rows[row[j]]`` alone. A ``row``
+    of -1 marks a free direction. The rows that are not listed are implied by these.
     """
 
     basis: Array
@@ -116,24 +137,31 @@ def as_orthant(region: Region) -> Orthant | None:
 
 
 def _pivot(region: Region) -> Orthant | None:
-    rows, size = region.rows, region.size
-    origin, basis = np.zeros(size), np.diag(balance(region.G)[1])
-    owner, fixed = np.full(size, -1), np.zeros(size, bool)
-    # Equalities first, and bounds last, because other rows often imply most of them.
+    """Exchange coordinates for the rows' slacks, by Gauss-Jordan elimination."""
+    rows = region.rows
+    size = region.size
+    origin = np.zeros(size)
+    basis = np.diag(balance(region.G)[1])
+    row_of = np.full(size, -1)
+    fixed = np.zeros(size, bool)
+    # Equalities go first and bounds last, because other rows often imply most of them.
     is_bound = np.diff(rows.C.indptr) == 1
     waiting = list(np.lexsort((is_bound, rows.kind != EQUALITY)))
     while waiting:
         deferred = []
         for row in waiting:
             entries = slice(rows.C.indptr[row], rows.C.indptr[row + 1])
-            where, normal = rows.C.indices[entries], rows.C.data[entries]
+            where = rows.C.indices[entries]
+            normal = rows.C.data[entries]
             # The row's slack is slope @ z + offset.
-            slope, offset = -normal @ basis[where], rows.d[row] - normal @ origin[where]
-            slope[abs(slope) <= _CANCELLED * (abs(normal) @ abs(basis[where]))] = 0
-            offset *= abs(offset) > _CANCELLED * (abs(normal) @ abs(origin[where]))
-            rising, equal = np.flatnonzero((slope > 0) & ~fixed), rows.kind[row] == EQUALITY
-            if slope[owner < 0].any():
-                pivot = int((abs(slope) * (owner < 0)).argmax())
+            slope = -normal @ basis[where]
+            offset = rows.d[row] - normal @ origin[where]
+            slope[abs(slope) <= _CANCELLATION_RTOL * (abs(normal) @ abs(basis[where]))] = 0
+            offset *= abs(offset) > _CANCELLATION_RTOL * (abs(normal) @ abs(origin[where]))
+            rising = np.flatnonzero((slope > 0) & ~fixed)
+            equal = rows.kind[row] == EQUALITY
+            if slope[row_of < 0].any():
+                pivot = int((abs(slope) * (row_of < 0)).argmax())
             elif (slope[~fixed] >= 0).all() and (offset == 0 or (offset > 0 and not equal)):
                 continue
             elif len(rising) == 1 and offset <= 0:
@@ -145,11 +173,12 @@ def _pivot(region: Region) -> Orthant | None:
             touched = np.flatnonzero(slope)
             change = np.outer(column, slope[touched])
             updated = basis[:, touched] - change
-            basis[:, touched] = np.where(abs(updated) <= 1e-14 * abs(change), 0, updated)
+            basis[:, touched] = np.where(abs(updated) <= _ROUNDING_RTOL * abs(change), 0, updated)
             basis[:, pivot] = column
             origin = origin - offset * column
-            owner[pivot], fixed[pivot] = row, equal
+            row_of[pivot] = row
+            fixed[pivot] = equal
         if len(deferred) == len(waiting):
             return None
         waiting = deferred
-    return Orthant(basis, owner)
+    return Orthant(basis, row_of)

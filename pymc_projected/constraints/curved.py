@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,15 @@ from pymc_projected.constraints.base import Constraint
 from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.region import ACTIVE_RTOL, FEASIBLE_RTOL, Region
 
+if TYPE_CHECKING:
+    import cvxpy as cp
+
 # An interior-point method stops about this far from a curved boundary.
-_NEAR = 1e-6
+_BOUNDARY_RTOL = 1e-6
+# Subtracting the centre of a ball loses a few units in the last place of that centre.
+_CENTER_RTOL = 1e-15
+# A ConvexSet's tolerance includes the effect of changing x by this fraction of its size.
+_PERTURBATION = 1e-8
 
 
 class Ball(Constraint):
@@ -34,7 +41,8 @@ class Ball(Constraint):
     """
 
     def __init__(self, center: ArrayLike = 0, radius: float = 1) -> None:
-        self._center, self._radius = as_array(center, "center"), as_positive(radius, "radius")
+        self._center = as_array(center, "center")
+        self._radius = as_positive(radius, "radius")
         self._given = snapshot(center, self._center)
 
     def _aligned(self, layout: Layout) -> Constraint:
@@ -61,13 +69,13 @@ class Sphere:
     radius: float
 
     def excess(self, x: Array) -> float:
-        """How far ``x`` is outside, as a fraction of the radius."""
+        """Return how far ``x`` is outside, as a fraction of the radius."""
         return float(np.linalg.norm(x - self.center)) / self.radius - 1
 
     def _rounding(self) -> float:
-        return 1e-15 * float(np.linalg.norm(self.center)) / self.radius
+        return _CENTER_RTOL * float(np.linalg.norm(self.center)) / self.radius
 
-    def formulate(self, x: Any) -> list[Any]:
+    def formulate(self, x: "cp.Expression") -> list["cp.Constraint"]:
         import cvxpy as cp
 
         return [cp.norm((x - self.center) / self.radius) <= 1]
@@ -80,12 +88,15 @@ class Sphere:
 
     def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
         offset = x - self.center
-        if self.excess(x) < -_NEAR:
+        if self.excess(x) < -_BOUNDARY_RTOL:
             return np.zeros_like(x)
         direction = along(offset)
-        slope, room = direction @ offset, self.radius**2 - offset @ offset
-        square = slope**2 + (direction @ direction) * room
-        return offset * room / (slope + np.sqrt(square)) if slope > 0 and square >= 0 else 0 * x
+        slope = direction @ offset
+        deficit = self.radius**2 - offset @ offset
+        discriminant = slope**2 + (direction @ direction) * deficit
+        if slope > 0 and discriminant >= 0:
+            return offset * deficit / (slope + np.sqrt(discriminant))
+        return np.zeros_like(x)
 
 
 class ConvexSet(Constraint):
@@ -127,12 +138,9 @@ class ConvexSet(Constraint):
                 raise ValueError(
                     f"The ConvexSet's `fn` must return CVXPY constraints, got {constraint!r}."
                 )
-            whole = [
-                v
-                for v in constraint.variables()
-                if v.attributes["boolean"] or v.attributes["integer"]
-            ]
-            if whole or not constraint.is_dcp():
+            attributes = [variable.attributes for variable in constraint.variables()]
+            discrete = any(each["boolean"] or each["integer"] for each in attributes)
+            if discrete or not constraint.is_dcp():
                 raise ValueError(
                     f"The ConvexSet is not convex by CVXPY's rules: {constraint}. "
                     "Write each constraint as convex <= concave, or affine == affine."
@@ -142,15 +150,17 @@ class ConvexSet(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class _Described:
-    fn: Callable[[Any], list[Any]]
+    """The `Curve` of a `ConvexSet`."""
+
+    fn: Callable[["cp.Expression"], list["cp.Constraint"]]
     shape: Shape
 
-    def formulate(self, x: Any) -> list[Any]:
-        constraints: Any = self.fn(x.reshape(self.shape, order="C"))
+    def formulate(self, x: "cp.Expression") -> list["cp.Constraint"]:
+        constraints = self.fn(x.reshape(self.shape, order="C"))
         return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
 
-    def _at(self, x: Array) -> list[tuple[Any, float]] | None:
-        """Each constraint and its tolerance at x, or None if they involve further variables."""
+    def _evaluate(self, x: Array) -> list[tuple["cp.Constraint", float]] | None:
+        """Return each constraint and its tolerance at x, or None if they have other variables."""
         import cvxpy as cp
 
         variable = cp.Variable(len(x), value=x)
@@ -158,37 +168,36 @@ class _Described:
         if any(other is not variable for c in constraints for other in c.variables()):
             return None
         # A side may be near 0, so also allow for what a slight change in x does to it.
-        nudge, sides = 1e-8 * abs(x).max() * (1.5 + np.cos(np.arange(len(x)))), []
+        perturbation = _PERTURBATION * abs(x).max() * (1.5 + np.cos(np.arange(len(x))))
+        sides = []
         with np.errstate(all="ignore"):
-            for variable.value in (x + nudge, x):
+            for variable.value in (x + perturbation, x):
                 sides.append([[np.asarray(side.value) for side in c.args] for c in constraints])
-        return [
-            (
-                c,
-                max(
-                    np.max(_NEAR * abs(b) + np.nan_to_num(abs(a - b)))
-                    for a, b in zip(*pair, strict=True)
-                ),
+        evaluated = []
+        for constraint, perturbed, exact in zip(constraints, *sides, strict=True):
+            tolerance = max(
+                np.max(_BOUNDARY_RTOL * abs(b) + np.nan_to_num(abs(a - b)))
+                for a, b in zip(perturbed, exact, strict=True)
             )
-            for c, *pair in zip(constraints, *sides, strict=True)
-        ]
+            evaluated.append((constraint, tolerance))
+        return evaluated
 
     def holds(self, x: Array) -> bool:
         import cvxpy as cp
 
-        if (evaluated := self._at(x)) is not None:
+        if (evaluated := self._evaluate(x)) is not None:
             with np.errstate(all="ignore"):
-                return all(np.max(c.violation()) <= near < np.inf for c, near in evaluated)
+                return all(np.max(c.violation()) <= tol < np.inf for c, tol in evaluated)
         variable = cp.Variable(len(x))
         nearest = cp.Problem(cp.Minimize(cp.norm(variable - x)), self.formulate(variable))
-        return bool(nearest.solve(cp.CLARABEL) <= _NEAR * (np.linalg.norm(x) or 1))
+        return bool(nearest.solve(cp.CLARABEL) <= _BOUNDARY_RTOL * (np.linalg.norm(x) or 1))
 
     def boundary_dim(self, x: Array) -> int | None:
         from cvxpy.constraints import Inequality
 
-        evaluated = self._at(x)
+        evaluated = self._evaluate(x)
         inside = evaluated is not None and all(
-            isinstance(c, Inequality) and np.max(c.expr.value) < -near for c, near in evaluated
+            isinstance(c, Inequality) and np.max(c.expr.value) < -tol for c, tol in evaluated
         )
         return None if inside else -1
 

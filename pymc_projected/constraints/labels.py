@@ -1,6 +1,6 @@
 """Put pandas and xarray input in the order of the components of x."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import product
@@ -19,7 +19,7 @@ class Axis(NamedTuple):
 
 
 def axes_of(value: Any) -> list[Axis]:
-    """The axes of a pandas or xarray object, and none for anything else."""
+    """Return the axes of a pandas or xarray object, and none for anything else."""
     if hasattr(value, "dims") and hasattr(value, "indexes"):
         return [Axis(dim, _labels(value.indexes.get(dim))) for dim in value.dims]
     if hasattr(value, "iloc"):
@@ -28,45 +28,49 @@ def axes_of(value: Any) -> list[Axis]:
 
 
 def _labels(index: Any) -> list[Hashable] | None:
+    """Return the labels of a pandas index, or None if it only numbers the positions."""
     numbered = index is None or (hasattr(index, "step") and (index.start, index.step) == (0, 1))
     return None if numbered else as_labels(index)
 
 
-def as_labels(values: Any) -> list[Hashable]:
-    """Labels that hash alike whichever library held them. Times become nanoseconds."""
-    values = [v.to_datetime64() if hasattr(v, "to_datetime64") else v for v in values]
+def as_labels(values: Iterable[Any]) -> list[Hashable]:
+    """Return labels that hash alike whichever library held them. Times become nanoseconds."""
     times = np.datetime64 | date
-    values = [np.array(v, "M8[ns]")[()] if isinstance(v, times) else v for v in values]
-    return values
+    plain = (v.to_datetime64() if hasattr(v, "to_datetime64") else v for v in values)
+    labels: list[Any] = [np.array(v, "M8[ns]")[()] if isinstance(v, times) else v for v in plain]
+    return labels
 
 
 def snapshot(value: Any, checked: Any) -> Any:
-    """What to keep of an input: a copy if it has labels, and else its ``checked`` form."""
+    """Return a copy of an input if it has labels, and otherwise its ``checked`` array."""
     return value.copy() if axes_of(value) else checked
 
 
 @dataclass(eq=False)
 class Layout:
-    """The axes of x, or none if they are unknown. Unrelated labels are taken by position."""
+    """The axes of x, to which labelled input is aligned. There are none if they are unknown.
+
+    Labels that are unrelated to those of x are taken by position.
+    """
 
     axes: Sequence[Axis] = ()
     _unplaced: dict[frozenset[Hashable], tuple[str, list[Hashable]]] = field(default_factory=dict)
 
     def array(self, value: Any, name: str) -> Any:
-        """An input that is flat, or that broadcasts to x."""
+        """Align an input that is flat, or that broadcasts to x."""
         given = axes_of(value)
         if not given:
             return value
         array = np.asarray(value)
         if len(given) > len(self.axes):
             if len(given) > 1 and all(axis.name is not None for axis in given):
-                self._agree([axis.name for axis in given], name)
+                self._check_same_order([axis.name for axis in given], name)
             for axis in given:
                 self._order(axis, Axis(), name)
             return array
         if len(given) == 1 and len(self.axes) > 1 and len(array) == self._size():
             return self.matrix(value, name, 0)
-        places = self._places(given, name)
+        places = self._match_axes(given, name)
         for number, (axis, place) in enumerate(zip(given, places, strict=True)):
             array = _take(array, self._order(axis, self.axes[place], name), number)
         absent = [place for place in range(min(places), len(self.axes)) if place not in places]
@@ -74,13 +78,15 @@ class Layout:
         return np.expand_dims(array, tuple(place - min(places) for place in absent))
 
     def matrix(self, value: Any, name: str, *over_x: int) -> Any:
-        """A matrix whose axes ``over_x`` run over the flat x."""
+        """Align a matrix whose axes ``over_x`` run over the flat x."""
         given = axes_of(value)
         if len(given) <= max(over_x):
             return value
-        array, flat = np.asarray(value), self._flat()
+        array = np.asarray(value)
+        flat = self._flat()
         if len(given) == 2 and len(over_x) == 1:
-            own, other = given[over_x[0]], given[1 - over_x[0]]
+            own = given[over_x[0]]
+            other = given[1 - over_x[0]]
             if (
                 flat.name is not None
                 and other.name == flat.name
@@ -105,12 +111,15 @@ class Layout:
             return Axis()
         return Axis(None, list(product(*(axis.labels or () for axis in self.axes))))
 
-    def _places(self, given: list[Axis], name: str) -> list[int]:
-        """The axis of x for each given one: by name, else by labels, else as NumPy broadcasts."""
-        everywhere, found = range(len(self.axes)), dict[int, int]()
+    def _match_axes(self, given: list[Axis], name: str) -> list[int]:
+        """Return the axis of x for each given one: by name, by labels, or as NumPy broadcasts."""
+        everywhere = range(len(self.axes))
+        found = dict[int, int]()
         usual = everywhere[len(self.axes) - len(given) :]
         for number, axis in enumerate(given):
-            named = [p for p in everywhere if axis.name is not None and self.axes[p][0] == axis[0]]
+            named = [
+                p for p in everywhere if axis.name is not None and self.axes[p].name == axis.name
+            ]
             if options := named or [p for p in everywhere if _matches(axis, self.axes[p])]:
                 found[number] = usual[number] if usual[number] in options else options[-1]
         if len(set(found.values())) < len(found):
@@ -123,13 +132,14 @@ class Layout:
         return places[::-1]
 
     def _order(self, given: Axis, target: Axis, name: str) -> list[int] | None:
-        """Where each of the target's labels is in the input, or None to go by position."""
+        """Return the position of each target label in the input, or None to keep its order."""
         if given.labels is None:
             return None
-        labels, wanted = list(given.labels), list(target.labels or ())
+        labels = list(given.labels)
+        wanted = list(target.labels or ())
         shared = set(labels) & set(wanted)
         if not shared:
-            self._agree(labels, name)
+            self._check_same_order(labels, name)
             return None
         if len(labels) == len(wanted):
             pairs = zip(labels, wanted, strict=True)
@@ -138,20 +148,20 @@ class Layout:
             if len(shared) == len(labels):
                 where = {label: place for place, label in enumerate(labels)}
                 return [where[label] for label in wanted]
-        # The row numbers left by filtering a table meet coords that only count by chance.
+        # Filtering a table leaves row numbers, which overlap coords 0, 1, 2, ... only by chance.
         unnamed = given.name is None or given.name != target.name
         counting = set(wanted) <= set(range(len(wanted) + 1))
         if unnamed and counting and all(isinstance(label, Integral) for label in labels):
             return None
-        odd = [label for label in (*labels, *wanted) if label not in shared]
+        unmatched = [label for label in (*labels, *wanted) if label not in shared]
         raise ValueError(
             f"The labels of `{name}` match those of {target.name or 'x'!r} only in part: "
-            + (f"{odd[0]!r} is not in both." if odd else "some are repeated.")
+            + (f"{unmatched[0]!r} is not in both." if unmatched else "some are repeated.")
             + " Give one value for each label, or pass a plain array to go by position."
         )
 
-    def _agree(self, labels: list[Hashable], name: str) -> None:
-        """With no coords to settle it, inputs must not list the same labels in two orders."""
+    def _check_same_order(self, labels: list[Hashable], name: str) -> None:
+        """Refuse inputs that list the same labels in two orders, when x has no such coords."""
         first, order = self._unplaced.setdefault(frozenset(labels), (name, labels))
         if len(order) == len(labels) and order != labels:
             raise ValueError(
@@ -166,5 +176,5 @@ def _matches(given: Axis, target: Axis) -> bool:
     return bool(given.labels) and set(given.labels or ()) == set(target.labels or ())
 
 
-def _take(array: Any, order: list[int] | None, axis: int) -> Any:
+def _take(array: np.ndarray, order: list[int] | None, axis: int) -> np.ndarray:
     return array if order is None else array.take(order, axis)

@@ -22,7 +22,7 @@ class Penalty(ABC):
 
     @abstractmethod
     def _matrix(self, shape: Shape) -> sp.csr_array:
-        """D, for an x of this shape."""
+        """Return the matrix D for an x of this shape."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._strength})"
@@ -79,7 +79,7 @@ class TotalVariation(Penalty):
         self._axes = copy(axes)
 
     def _matrix(self, shape: Shape) -> sp.csr_array:
-        # Sorted, so that every spelling of the same axes gives one model and one fingerprint.
+        # Sorting gives every spelling of the same axes one model and one fingerprint.
         chosen = sorted(as_axes(self._axes, len(shape), "axes"))
         if self._axes is not None and all(shape[axis] == 1 for axis in chosen):
             raise ValueError(

@@ -17,6 +17,10 @@ from pymc_projected.constraints.labels import Layout, axes_of, snapshot
 from pymc_projected.constraints.rays import check_rays, facets
 from pymc_projected.constraints.region import Region
 
+# Computed facets are inexact even in their zeros. So for the tolerances, each entry counts as
+# larger by its column's scale over this number.
+_FACET_ROUNDING_DIVISOR = 10
+
 
 class Polyhedron(Constraint):
     """The set ``G @ x <= h`` and ``A_eq @ x == b_eq``, for x flattened in C order.
@@ -39,25 +43,29 @@ class Polyhedron(Constraint):
 
     _names = ("G", "h")
     _rebuild: Callable[[Layout], Constraint] | None = None
-    """Makes the set again for a layout, if its input has labels."""
+    """If the input has labels, this function builds the set again, aligned to a layout."""
 
     def __init__(
         self, G: Any, h: ArrayLike | None, A_eq: Any = None, b_eq: ArrayLike | None = None
     ) -> None:
-        h, b_eq = _by_row(G, h, self._names[1]), _by_row(A_eq, b_eq, "b_eq")
-        below, on = _system(G, h, *self._names), _system(A_eq, b_eq, "A_eq", "b_eq")
+        h = _by_row(G, h, self._names[1])
+        b_eq = _by_row(A_eq, b_eq, "b_eq")
+        inequalities = _system(G, h, *self._names)
+        equalities = _system(A_eq, b_eq, "A_eq", "b_eq")
         if axes_of(G) or axes_of(A_eq):
             self._rebuild = partial(_polyhedron, type(self), *deepcopy((G, h, A_eq, b_eq)))
-        if not (systems := [system for system in (below, on) if system]):
+        systems = [system for system in (inequalities, equalities) if system]
+        if not systems:
             raise ValueError("`G` and `A_eq` are both None. Use Unconstrained() for no constraint.")
-        if len(widths := {matrix.shape[1] for matrix, _ in systems}) > 1:
+        widths = {matrix.shape[1] for matrix, _ in systems}
+        if len(widths) > 1:
             raise ValueError(
                 f"`G` and `A_eq` have {' and '.join(str(m.shape[1]) for m, _ in systems)} columns. "
                 "Each needs one for each component of x."
             )
         self._size = widths.pop()
         matrix = sp.vstack([matrix for matrix, _ in systems], format="csr")
-        equal = np.arange(matrix.shape[0]) >= (len(below[1]) if below else 0)
+        equal = np.arange(matrix.shape[0]) >= (len(inequalities[1]) if inequalities else 0)
         self._rows = Region.inequalities(matrix, np.concatenate([d for _, d in systems]), equal)
 
     def _aligned(self, layout: Layout) -> Constraint:
@@ -137,7 +145,7 @@ class PolyhedralCone(Polyhedron):
             normals, equalities, units = facets(rays.toarray() if sp.issparse(rays) else rays)
         cone = cls.__new__(cls)
         Polyhedron.__init__(cone, normals, 0, equalities, 0)
-        rounding = sp.csr_array(np.tile(units / 10, (len(cone._rows.h), 1)))
+        rounding = sp.csr_array(np.tile(units / _FACET_ROUNDING_DIVISOR, (len(cone._rows.h), 1)))
         cone._rows = replace(cone._rows, rounding=rounding)
         if axes_of(R):
             cone._rebuild = partial(_cone_of_rays, snapshot(R, rays))
@@ -161,16 +169,18 @@ def _cone_of_rays(R: Any, layout: Layout) -> Constraint:
 
 
 def _by_row(matrix: Any, side: Any, name: str) -> Any:
-    """A right-hand side, in the order of the matrix's rows."""
+    """Align a labelled right-hand side to the rows of its matrix."""
     return Layout(axes_of(matrix)[:1]).array(side, name)
 
 
 def _system(matrix: Any, side: Any, name: str, side_name: str) -> tuple[sp.csr_array, Array] | None:
+    """Return a checked matrix and its right-hand side, or None if both are absent."""
     if matrix is None and side is None:
         return None
     if matrix is None or side is None:
         raise ValueError(f"Give both `{name}` and `{side_name}`, or neither.")
-    rows, values = sp.csr_array(as_matrix(matrix, name)), as_array(side, side_name)
+    rows = sp.csr_array(as_matrix(matrix, name))
+    values = as_array(side, side_name)
     if values.shape not in ((), rows.shape[:1]):
         raise ValueError(
             f"`{side_name}` has shape {values.shape}, but `{name}` has {rows.shape[0]} rows. "

@@ -3,35 +3,39 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Indices, Mask
 
+if TYPE_CHECKING:
+    import cvxpy as cp
+
 # Rows hold only to rounding. Both tolerances are fractions of |G| @ |x| + |h|, so they do not
 # depend on the units of any component or row.
 ACTIVE_RTOL = 1e-11
 FEASIBLE_RTOL = 1e-9
 
-INEQUALITY, EQUALITY = -1, -2
+INEQUALITY = -1
+EQUALITY = -2
 
 
 class Curve(Protocol):
     """A convex set that is not described by linear rows."""
 
-    def formulate(self, x: Any) -> list[Any]:
-        """The CVXPY constraints on the flat expression ``x``."""
+    def formulate(self, x: "cp.Expression") -> list["cp.Constraint"]:
+        """Return the CVXPY constraints on the flat expression ``x``."""
 
     def holds(self, x: Array) -> bool:
-        """Whether ``x`` is in the set."""
+        """Return whether ``x`` is in the set."""
 
     def boundary_dim(self, x: Array) -> int | None:
-        """The dimension of x's face, -1 if it is unknown, or None if x is in the interior."""
+        """Return the dimension of x's face, -1 if it is unknown, or None in the interior."""
 
     def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
-        """A vector v such that ``x + along(v)`` is on the boundary if x is near it, or else 0.
+        """Return v such that ``x + along(v)`` is on the boundary, or 0 if x is not near it.
 
         ``along`` is a linear map onto the directions that keep x on its polyhedral face.
         """
@@ -39,12 +43,12 @@ class Curve(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """``lower <= x <= upper`` and ``G @ x <= h`` for a flat x, within any ``curves``.
+    """The flat x with ``lower <= x <= upper`` and ``G @ x <= h``, within any ``curves``.
 
     The rows of ``G`` marked in ``equal`` hold with equality. Each curve applies to a slice of x.
     Each matrix D in ``penalties`` adds a multiple of ``‖D @ x‖₁`` to the objective, and a zero of
-    ``D @ x`` marks a face just as a tight row does. ``rounding`` adds to ``|G|`` in the tolerances,
-    for rows that were computed and so are inexact even in their zeros.
+    ``D @ x`` marks a face just as an active row does. ``rounding`` adds to ``|G|`` in the
+    tolerances, for rows that were computed and so are inexact even in their zeros.
     """
 
     lower: Array
@@ -60,32 +64,38 @@ class Region:
 
     @classmethod
     def box(cls, lower: Array, upper: Array) -> "Region":
-        """Bounds alone."""
+        """Return the region that has only these bounds."""
         no_rows = sp.csr_array((0, len(lower)))
         return cls(lower, upper, no_rows, np.zeros(0), np.zeros(0, bool), no_rows)
 
     @classmethod
     def everything(cls, size: int) -> "Region":
-        """The whole space."""
+        """Return the whole space."""
         return cls.box(np.full(size, -np.inf), np.full(size, np.inf))
 
     @classmethod
     def inequalities(
         cls, G: sp.csr_array, h: Array | None = None, equal: Mask | None = None
     ) -> "Region":
-        """``G @ x <= h``. A row on one component becomes a bound, so that it can hold exactly."""
+        """Return ``G @ x <= h``. A row on one component becomes a bound, which holds exactly."""
         h = np.zeros(G.shape[0]) if h is None else h
         equal = np.zeros(G.shape[0], bool) if equal is None else equal
         G = sp.csr_array(G, copy=True)
         G.eliminate_zeros()
         counts = np.diff(G.indptr)
         single = G[counts == 1]
-        bounds, both = h[counts == 1] / single.data + 0.0, equal[counts == 1]
-        lower, upper = np.full(G.shape[1], -np.inf), np.full(G.shape[1], np.inf)
-        np.maximum.at(lower, single.indices, np.where(both | (single.data < 0), bounds, -np.inf))
-        np.minimum.at(upper, single.indices, np.where(both | (single.data > 0), bounds, np.inf))
-        pinched = np.isclose(lower, upper, rtol=ACTIVE_RTOL, atol=0)
-        upper[pinched] = lower[pinched]
+        bounds = h[counts == 1] / single.data + 0.0
+        is_equality = equal[counts == 1]
+        lower = np.full(G.shape[1], -np.inf)
+        upper = np.full(G.shape[1], np.inf)
+        np.maximum.at(
+            lower, single.indices, np.where(is_equality | (single.data < 0), bounds, -np.inf)
+        )
+        np.minimum.at(
+            upper, single.indices, np.where(is_equality | (single.data > 0), bounds, np.inf)
+        )
+        coincide = np.isclose(lower, upper, rtol=ACTIVE_RTOL, atol=0)
+        upper[coincide] = lower[coincide]
         if (lower > upper).any() or ((counts == 0) & ((h < 0) | (equal & (h != 0)))).any():
             raise ValueError("The polyhedron is empty: its rows contradict each other. Loosen one.")
         G = G[counts > 1]
@@ -93,7 +103,7 @@ class Region:
 
     @classmethod
     def product(cls, regions: Sequence["Region"]) -> "Region":
-        """The region of several vectors laid end to end."""
+        """Return the region of several vectors laid end to end."""
         if len(regions) == 1:
             return regions[0]
         starts = np.cumsum([0] + [region.size for region in regions])
@@ -141,12 +151,13 @@ class Region:
 
     @cached_property
     def sums(self) -> "Sums | None":
-        """The simplices, if the set is some of those and otherwise only bounds."""
-        G, sizes = self.G, np.diff(self.G.indptr).astype(np.int64)
+        """The simplices, if the set is a product of simplices and intervals, or else None."""
+        G = self.G
+        sizes = np.diff(self.G.indptr).astype(np.int64)
         if not len(self.h) or self.curves or not self.equal.all() or (G.data != 1).any():
             return None
-        plain = not self.lower[G.indices].any() and np.isinf(self.upper[G.indices]).all()
-        if not plain or np.bincount(G.indices).max() > 1 or (self.h <= 0).any():
+        nonnegative = not self.lower[G.indices].any() and np.isinf(self.upper[G.indices]).all()
+        if not nonnegative or np.bincount(G.indices).max() > 1 or (self.h <= 0).any():
             return None
         groups = np.full(self.size, -1)
         groups[G.indices] = np.repeat(np.arange(len(sizes)), sizes)
@@ -157,10 +168,11 @@ class Region:
         return abs(self.G) + self.rounding
 
     def _slack(self, x: Array) -> tuple[Array, Array]:
+        """Return each row's slack, and the size of its terms."""
         return self.h - self.G @ x, self._magnitudes @ abs(x) + abs(self.h)
 
     def contains(self, x: Array, rtol: float = FEASIBLE_RTOL) -> bool:
-        """Whether ``x`` is in the region."""
+        """Return whether ``x`` is in the region."""
         if not ((self.lower <= x) & (x <= self.upper) & np.isfinite(x)).all():
             return False
         slack, scale = self._slack(x)
@@ -170,7 +182,7 @@ class Region:
         )
 
     def active(self, x: Array) -> Mask:
-        """Which components are at a bound, then which rows are tight, then the zeros of each D."""
+        """Return the active set: a mask over the bounds, the rows of G, and the rows of each D."""
         parts = [(x == self.lower) | (x == self.upper)]
         if len(self.h) and self.equal.all():
             parts.append(self.equal)
@@ -204,7 +216,7 @@ class Region:
 
 
 class Sums(NamedTuple):
-    """Each component's simplex, or -1, and each simplex's total and size."""
+    """A product of simplices: each component's simplex or -1, and each simplex's total and size."""
 
     groups: Indices
     totals: Array
@@ -223,6 +235,6 @@ class Rows:
     kind: Indices
 
     def limits(self, strengths: Array) -> tuple[Array, Array]:
-        """The least and greatest multiplier of each row."""
+        """Return the least and the greatest Lagrange multiplier of each row."""
         high = np.concatenate([strengths, [np.inf, np.inf]])[self.kind]
         return np.where(self.kind == INEQUALITY, 0.0, -high), high

@@ -15,9 +15,13 @@ from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import diagonal
 from pymc_projected.operators.differences import along_axis, difference
 
-# The slope across a gap carries the rounding of x divided by that gap, and a bend can hide in it.
-_CLOSEST = 1e-8
-_HIDDEN_BEND = 1e-6
+# The slope across a gap carries the rounding of x divided by that gap, which can hide a change of
+# slope. So a gap must be at least this fraction of its distance from the nearer end of the grid.
+_MIN_RELATIVE_GAP = 1e-8
+# A gap of fewer units in the last place than this is itself only rounding.
+_MIN_GAP_ULPS = 8
+# A convex sequence may lie above its greatest convex minorant by this fraction of its size.
+_MINORANT_RTOL = 1e-6
 
 
 class _Monotone(Constraint):
@@ -38,7 +42,7 @@ class _Monotone(Constraint):
 
 
 class Increasing(_Monotone):
-    """The set ``x[i] <= x[i + 1]``. Its faces are flat stretches.
+    """The set ``x[i] <= x[i + 1]``. Its faces are flat segments.
 
     Parameters
     ----------
@@ -71,18 +75,13 @@ class Decreasing(_Monotone):
     _sign = 1
 
 
-class _Curved(Constraint):
+class _ConvexOrConcave(Constraint):
     _sign: ClassVar[int]
 
     def __init__(self, grid: ArrayLike | None = None) -> None:
         self._grid = None if grid is None else as_array(grid, "grid", ndim=1)
-        if self._grid is not None and not (np.diff(self._grid) > 0).all():
-            raise ValueError(
-                "`grid` must be strictly increasing. Sort it and merge repeated positions, "
-                "as np.unique(grid, return_inverse=True) does."
-            )
         if self._grid is not None:
-            _check_gaps(self._grid)
+            _check_grid(self._grid)
         self._given = snapshot(grid, self._grid)
 
     def _aligned(self, layout: Layout) -> Constraint:
@@ -90,15 +89,15 @@ class _Curved(Constraint):
             return self
         return type(self)(Layout(layout.axes[-1:]).array(self._given, "grid"))
 
-    def _holds_overall(self, x: Array) -> bool:
+    def _passes_global_check(self, x: Array) -> bool:
         if x.shape[-1] < 3:
             return True
         gaps = np.ones(x.shape[-1] - 1) if self._grid is None else np.diff(self._grid)
         for line in -self._sign * x.reshape(-1, x.shape[-1]):
-            # These are the slopes of the greatest convex curve below the line.
+            # These are the slopes of the line's greatest convex minorant.
             slopes = isotonic_regression(np.diff(line) / gaps, weights=gaps).x
             excess = line[1:] - line[0] - np.cumsum(slopes * gaps)
-            if excess.max() > _HIDDEN_BEND * abs(line).max():
+            if excess.max() > _MINORANT_RTOL * abs(line).max():
                 return False
         return True
 
@@ -112,19 +111,26 @@ class _Curved(Constraint):
             )
         if length < 3:
             return Region.everything(int(np.prod(shape)))
-        bends = difference(length - 1) @ diagonal(1 / np.diff(grid)) @ difference(length)
-        rows = sp.csr_array(diagonal(self._sign / abs(bends.diagonal(1))) @ bends)
+        second = difference(length - 1) @ diagonal(1 / np.diff(grid)) @ difference(length)
+        rows = sp.csr_array(diagonal(self._sign / abs(second.diagonal(1))) @ second)
         return Region.inequalities(along_axis(rows, shape, len(shape) - 1))
 
     def _shape(self) -> Shape | None:
         return None if self._grid is None else self._grid.shape
 
 
-def _check_gaps(grid: Array) -> None:
-    """Near an end a short gap is harmless, as in a logarithmic grid: there is no curve beyond."""
-    reach = np.minimum(grid[:-1] - grid[:1], grid[-1:] - grid[1:])
-    rounding = 8 * np.spacing(np.maximum(abs(grid[:-1]), abs(grid[1:])))
-    if (close := np.flatnonzero(np.diff(grid) < np.maximum(_CLOSEST * reach, rounding))).size:
+def _check_grid(grid: Array) -> None:
+    """Refuse positions that are out of order, or too close to give a slope."""
+    if not (np.diff(grid) > 0).all():
+        raise ValueError(
+            "`grid` must be strictly increasing. Sort it and merge repeated positions, "
+            "as np.unique(grid, return_inverse=True) does."
+        )
+    # Near an end a short gap is harmless, as in a logarithmic grid, since little lies beyond it.
+    to_end = np.minimum(grid[:-1] - grid[:1], grid[-1:] - grid[1:])
+    rounding = _MIN_GAP_ULPS * np.spacing(np.maximum(abs(grid[:-1]), abs(grid[1:])))
+    close = np.flatnonzero(np.diff(grid) < np.maximum(_MIN_RELATIVE_GAP * to_end, rounding))
+    if close.size:
         first, second = grid[close[0] : close[0] + 2].tolist()
         raise ValueError(
             f"`grid` has positions {first!r} and {second!r}, which are too close to tell the slope "
@@ -133,8 +139,8 @@ def _check_gaps(grid: Array) -> None:
         )
 
 
-class Convex(_Curved):
-    """Sequences whose slope never falls, along the last axis. Its faces are straight stretches.
+class Convex(_ConvexOrConcave):
+    """Sequences whose slope never falls, along the last axis. Its faces are straight segments.
 
     Parameters
     ----------
@@ -150,7 +156,7 @@ class Convex(_Curved):
     _sign = -1
 
 
-class Concave(_Curved):
+class Concave(_ConvexOrConcave):
     """Sequences whose slope never rises, along the last axis.
 
     Parameters

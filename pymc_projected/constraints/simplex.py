@@ -34,7 +34,8 @@ class Simplex(Constraint):
     """
 
     def __init__(self, total: Any = 1, axis: int | str | Sequence[int | str] | None = None) -> None:
-        self._total, self._axis = total, axis
+        self._total = total
+        self._axis = axis
         if not is_variable(total):
             checked = as_array(total, "total")
             if (checked <= 0).any():
@@ -64,17 +65,20 @@ class Simplex(Constraint):
                 stacklevel=2,
             )
         axes = as_axes(self._axis, len(shape), "axis")
-        kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
-        slices = tuple(length for axis, length in enumerate(shape) if axis not in axes)
-        total, size = np.asarray(self._total, float), prod(shape)
+        keepdims_shape = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+        slices_shape = tuple(length for axis, length in enumerate(shape) if axis not in axes)
+        total = np.asarray(self._total, float)
+        size = prod(shape)
         try:
-            totals = np.broadcast_to(total, kept if total.shape == kept else slices).flatten()
+            totals = np.broadcast_to(
+                total, keepdims_shape if total.shape == keepdims_shape else slices_shape
+            ).flatten()
         except ValueError:
             raise ValueError(
-                f"`total` has shape {total.shape}, but the slices of x have shape {slices}. Give a "
-                "scalar, or one value for each slice."
+                f"`total` has shape {total.shape}, but the slices of x have shape {slices_shape}. "
+                "Give a scalar, or one value for each slice."
             ) from None
-        rows = np.broadcast_to(np.arange(len(totals)).reshape(kept), shape).ravel()
+        rows = np.broadcast_to(np.arange(len(totals)).reshape(keepdims_shape), shape).ravel()
         sums = sp.csr_array((np.ones(size), (rows, np.arange(size))))
-        planes = Region.inequalities(sums, totals, np.ones(len(totals), bool))
-        return planes & Region.box(np.zeros(size), np.full(size, np.inf))
+        equalities = Region.inequalities(sums, totals, np.ones(len(totals), bool))
+        return equalities & Region.box(np.zeros(size), np.full(size, np.inf))

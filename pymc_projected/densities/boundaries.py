@@ -10,6 +10,9 @@ from pymc_projected.checks import Array, as_array, as_positive, flatten_to
 from pymc_projected.constraints.region import FEASIBLE_RTOL
 from pymc_projected.densities.gaussian import LOG_ROOT_2PI, Gaussian
 
+# From here on, four terms of the asymptotic series are more accurate than the closed form.
+_SERIES_FROM = 100
+
 
 def halfspace_boundary_density(
     x: ArrayLike, mu: ArrayLike, cov: Any, a: ArrayLike, b: float, *, log: bool = False
@@ -45,7 +48,8 @@ def halfspace_boundary_density(
     >>> round(halfspace_boundary_density([0, 0], mu=0, cov=1, a=[1, 0], b=0), 4)
     0.1995
     """
-    points, normal = np.atleast_1d(as_array(x, "x")), as_array(a, "a", ndim=1)
+    points = np.atleast_1d(as_array(x, "x"))
+    normal = as_array(a, "a", ndim=1)
     bound = float(as_array(b, "b", ndim=0))
     if not normal.any():
         raise ValueError("`a` is zero. A half-space needs a non-zero normal.")
@@ -71,7 +75,7 @@ def halfspace_boundary_density(
         + np.log(spread / np.linalg.norm(normal))
         - gaussian.log_volume
     )
-    return _finish(values.reshape(points.shape[:-1]), log)
+    return _as_result(values.reshape(points.shape[:-1]), log)
 
 
 def disc_boundary_density(
@@ -116,7 +120,8 @@ def disc_boundary_density(
     >>> round(2 * np.pi * disc_boundary_density(0.3, mu=0, cov=1), 4)
     0.6065
     """
-    angles, radius = as_array(angle, "angle"), as_positive(radius, "radius")
+    angles = as_array(angle, "angle")
+    radius = as_positive(radius, "radius")
     middle = flatten_to(as_array(center, "center"), (2,), "center")
     gaussian = Gaussian.checked(mu, cov, (2,))
     normals = np.column_stack([np.cos(angles).ravel(), np.sin(angles).ravel()])
@@ -128,27 +133,29 @@ def disc_boundary_density(
     # Neighbouring rays fan out, so the strip between them widens linearly along its length.
     width = np.log(spread) - gaussian.log_volume
     widening = gaussian.log_volume - 2 * np.log(spread) - np.log(radius)
-    strip = np.logaddexp(width + log_ndtr(-start), widening + _log_overshoot(start))
-    return _finish((_log_density_across(z, rays) + strip).reshape(angles.shape), log)
+    strip = np.logaddexp(width + log_ndtr(-start), widening + _log_expected_excess(start))
+    return _as_result((_log_density_across(z, rays) + strip).reshape(angles.shape), log)
 
 
 def _log_density_across(z: Array, rays: Array) -> Array:
-    """The standard normal log density of the part of each row that is orthogonal to its ray."""
+    """Return the standard normal log density of each row's part orthogonal to its ray."""
     across = z - (z * rays).sum(axis=1, keepdims=True) * rays
     return -(across**2).sum(axis=1) / 2 - (z.shape[1] - 1) * LOG_ROOT_2PI
 
 
-def _log_overshoot(start: Array) -> Array:
-    """log E max(Z − start, 0) for a standard normal Z."""
-    low, middle, high = np.minimum(start, 0), np.clip(start, 0, 100), np.maximum(start, 100)
+def _log_expected_excess(start: Array) -> Array:
+    """Return log E max(Z − start, 0) for a standard normal Z."""
+    low = np.minimum(start, 0)
+    middle = np.clip(start, 0, _SERIES_FROM)
+    high = np.maximum(start, _SERIES_FROM)
     below = np.log(np.exp(-(low**2) / 2 - LOG_ROOT_2PI) - low * ndtr(-low))
-    # erfcx, because erfc underflows; then its series, because the difference from 1 cancels.
+    # erfc would underflow, so use erfcx, and then its series where the difference from 1 cancels.
     near = np.log1p(-middle * np.sqrt(np.pi / 2) * erfcx(middle / np.sqrt(2)))
     far = np.log(np.polyval([-105, 15, -3, 1], high**-2)) - 2 * np.log(high)
-    above = np.where(start < 100, near, far) - start**2 / 2 - LOG_ROOT_2PI
+    above = np.where(start < _SERIES_FROM, near, far) - start**2 / 2 - LOG_ROOT_2PI
     return np.where(start < 0, below, above)
 
 
-def _finish(logs: Array, log: bool) -> Any:
+def _as_result(logs: Array, log: bool) -> Array | float:
     values = logs if log else np.exp(logs)
     return values if values.ndim else float(values)

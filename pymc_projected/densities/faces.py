@@ -19,7 +19,11 @@ from pymc_projected.constraints.region import EQUALITY
 from pymc_projected.densities.gaussian import LOG_ROOT_2PI, Gaussian
 from pymc_projected.densities.measure import NEGLIGIBLE, Cell, log_measure
 
-_MAX_RANK, _MAX_ROWS = 40, 500
+# Beyond these sizes the quasi-Monte Carlo rule is too slow, or its error is above 1%.
+_MAX_RANK = 40
+_MAX_ROWS = 500
+# Unit normals that agree to this many decimals are one row.
+_REPEAT_DECIMALS = 11
 _SIMULATE = "Estimate the result from forward draws of ProjectedGaussian instead."
 
 
@@ -123,13 +127,13 @@ class _Face:
     normals: Array
     bounds: Array
     slack: Array
-    tight: Mask
+    active: Mask
     equal: Mask
-    foot: Array
+    nearest: Array
     """The point of the face's affine hull that is nearest to 0."""
     along: Array
     """An orthonormal basis of the face's directions, in columns."""
-    log_stretch: float
+    log_jacobian: float
     """The log of the volume, in the units of x, of a whitened unit cube of the face."""
 
     @classmethod
@@ -149,26 +153,30 @@ class _Face:
             )
         gaussian = Gaussian.checked(mu, cov, array.shape)
 
-        rows, active = region.rows, region.active(point)
+        rows = region.rows
+        region_active = region.active(point)
         slack = rows.d - rows.C @ point
-        tight = np.concatenate([slack[: len(slack) - len(region.h)] == 0, active[region.size :]])
+        at_bound = slack[: len(slack) - len(region.h)] == 0
+        active = np.concatenate([at_bound, region_active[region.size :]])
         normals = rows.C @ gaussian.root
         lengths = np.linalg.norm(normals, axis=1)
         normals /= lengths[:, None]
 
-        rank = region.size - Faces(region).dim(point, active)
-        basis, triangle, order = qr(normals[tight].T, pivoting=True)
+        rank = region.size - Faces(region).dim(point, region_active)
+        basis, triangle, order = qr(normals[active].T, pivoting=True)
         pivots = abs(triangle.diagonal())
         if np.count_nonzero(pivots > NEGLIGIBLE) != rank:
             raise ValueError(
                 "The active rows are too close to dependent, in the norm of `cov`, to tell the "
                 "face's dimension. Remove rows that nearly repeat, or add a diagonal to `cov`."
             )
-        chosen = np.flatnonzero(tight)[order[:rank]]
+        chosen = np.flatnonzero(active)[order[:rank]]
         bounds = (rows.d - rows.C @ gaussian.mean) / lengths
-        foot = basis[:, :rank] @ solve_triangular(triangle[:rank, :rank], bounds[chosen], trans="T")
-        # The coarea formula, since a basis of the face would lose components in small units.
-        log_stretch = (
+        nearest = basis[:, :rank] @ solve_triangular(
+            triangle[:rank, :rank], bounds[chosen], trans="T"
+        )
+        # This is the coarea formula. A basis of the face would lose components in small units.
+        log_jacobian = (
             gaussian.log_volume
             + _log_volume(rows.C[chosen].toarray() / lengths[chosen, None])
             - np.log(pivots[:rank]).sum()
@@ -178,52 +186,55 @@ class _Face:
             normals,
             bounds,
             slack / lengths,
-            tight,
+            active,
             rows.kind == EQUALITY,
-            foot,
+            nearest,
             basis[:, rank:],
-            float(log_stretch) if rank < region.size else 0.0,
+            float(log_jacobian) if rank < region.size else 0.0,
         )
 
     def log_conditional_density(self) -> float:
-        """The log density at the point of the Gaussian conditioned on the face's affine hull."""
+        """Return the point's log density under the Gaussian conditioned on the affine hull."""
         position = self.z @ self.along
-        return float(-position @ position / 2 - len(position) * LOG_ROOT_2PI - self.log_stretch)
+        return float(-position @ position / 2 - len(position) * LOG_ROOT_2PI - self.log_jacobian)
 
     def extent(self) -> Cell:
-        """The face itself, within its affine hull."""
-        loose = self.normals[~self.tight]
-        sides = self.bounds[~self.tight] - loose @ self.foot, self.slack[~self.tight]
-        normals, bounds, slack = _distinct(loose @ self.along, *sides)
+        """Return the face as a polyhedron within its affine hull."""
+        inactive = self.normals[~self.active]
+        sides = self.bounds[~self.active] - inactive @ self.nearest, self.slack[~self.active]
+        normals, bounds, slack = _distinct(inactive @ self.along, *sides)
         span = _span_within_limits(normals, "bound the face of `x`")
         return Cell(normals @ span, bounds, self.z @ self.along @ span, slack)
 
     def normal_cone(self) -> Cell:
-        """The point plus the cone of the active normals, across the face."""
+        """Return the normal cone of the face, in the orthogonal complement of its directions."""
         # An equality's multiplier is free, so its direction integrates to 1.
-        lines, rays = _span(self.normals[self.equal]), self.normals[self.tight & ~self.equal]
+        lines = _span(self.normals[self.equal])
+        rays = self.normals[self.active & ~self.equal]
         rays, *_ = _distinct(rays - rays @ lines @ lines.T, *np.zeros((2, len(rays))))
         span = _span_within_limits(rays, "are active at `x`")
         rays = rays @ span
-        walls = -np.linalg.inv(rays).T if len(rays) == span.shape[1] else _walls(rays)
-        walls = walls / np.linalg.norm(walls, axis=1, keepdims=True)
-        apex, inward = self.foot @ span, rays.sum(axis=0)
-        return Cell(walls, walls @ apex, apex + inward, -walls @ inward)
+        is_independent = len(rays) == span.shape[1]
+        facet_normals = -np.linalg.inv(rays).T if is_independent else _facet_normals(rays)
+        facet_normals = facet_normals / np.linalg.norm(facet_normals, axis=1, keepdims=True)
+        apex = self.nearest @ span
+        inward = rays.sum(axis=0)
+        return Cell(facet_normals, facet_normals @ apex, apex + inward, -facet_normals @ inward)
 
 
-def _walls(rays: Array) -> Array:
-    """The outward normals of the cone of dependent rows."""
+def _facet_normals(rays: Array) -> Array:
+    """Return the outward normals of the cone of dependent rows."""
     problem = (
         f"The {len(rays)} inequalities that are active at `x` have rank {rays.shape[1]}, and their "
         f"normal cone may have more facets than the limit of {_MAX_ROWS}. {_SIMULATE}"
     )
     try:
-        walls, _, _ = facets(rays.T)
+        facet_normals, _, _ = facets(rays.T)
     except ValueError as error:
         raise ValueError(problem) from error
-    if len(walls) > _MAX_ROWS:
+    if len(facet_normals) > _MAX_ROWS:
         raise ValueError(problem)
-    return walls
+    return facet_normals
 
 
 def _distinct(normals: Array, bounds: Array, slack: Array) -> tuple[Array, Array, Array]:
@@ -232,13 +243,13 @@ def _distinct(normals: Array, bounds: Array, slack: Array) -> tuple[Array, Array
     keep = lengths > NEGLIGIBLE
     rows = np.column_stack([normals, bounds, slack])[keep] / lengths[keep, None]
     order = np.lexsort(rows[:, -2:].T)
-    first = order[np.unique(rows[order, :-2].round(11), axis=0, return_index=True)[1]]
+    first = order[np.unique(rows[order, :-2].round(_REPEAT_DECIMALS), axis=0, return_index=True)[1]]
     rows = rows[np.sort(first)]
     return rows[:, :-2], rows[:, -2], rows[:, -1]
 
 
 def _span(normals: Array) -> Array:
-    """An orthonormal basis, in columns, of the span of unit rows."""
+    """Return an orthonormal basis, in columns, of the span of unit rows."""
     basis, triangle, _ = qr(normals.T, mode="economic", pivoting=True)
     return basis[:, abs(triangle.diagonal()) > NEGLIGIBLE]
 
@@ -258,7 +269,7 @@ def _span_within_limits(normals: Array, role: str) -> Array:
 
 
 def _log_volume(rows: Array) -> float:
-    """½ log det(rows @ rowsᵀ)."""
+    """Return ½ log det(rows @ rowsᵀ)."""
     # With the largest components first, pivoted QR keeps the accuracy of the small ones.
     order = np.argsort(-abs(rows).max(axis=0, initial=0))
     triangle, _ = qr(rows.T[order], mode="r", pivoting=True)

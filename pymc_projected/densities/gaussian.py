@@ -12,6 +12,10 @@ from scipy.linalg import solve_triangular
 from pymc_projected.checks import Array, Shape, as_array, flatten_to, widened
 
 LOG_ROOT_2PI = np.log(2 * np.pi) / 2
+# A computed covariance may be this far from symmetric, as a correlation.
+_SYMMETRY_RTOL = 1e-8
+# Rounding can leave a singular matrix with Cholesky pivots of about the root of epsilon.
+_MIN_PIVOT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +30,9 @@ class Gaussian:
 
     @classmethod
     def checked(cls, mu: ArrayLike, cov: Any, shape: Shape) -> "Gaussian":
-        """N(mu, cov) for an x of this shape; ``cov`` is a matrix, its diagonal or a scalar."""
-        mean, size = flatten_to(as_array(mu, "mu"), shape, "mu"), prod(shape)
+        """Return N(mu, cov) for an x of this shape. ``cov`` is a matrix, a diagonal or a scalar."""
+        mean = flatten_to(as_array(mu, "mu"), shape, "mu")
+        size = prod(shape)
         matrix = as_array(widened(cov).toarray() if sp.issparse(cov) else cov, "cov")
         if matrix.shape not in ((), (size,), (size, size)):
             raise ValueError(
@@ -36,15 +41,14 @@ class Gaussian:
             )
         if matrix.ndim < 2:
             matrix = np.eye(size) * matrix
-        spread = np.sqrt(abs(matrix.diagonal()))
-        if (abs(matrix - matrix.T) > 1e-8 * np.outer(spread, spread)).any():
+        sd = np.sqrt(abs(matrix.diagonal()))
+        if (abs(matrix - matrix.T) > _SYMMETRY_RTOL * np.outer(sd, sd)).any():
             raise ValueError("`cov` is not symmetric. Give the covariance, not a factor of it.")
         try:
             root = np.linalg.cholesky((matrix + matrix.T) / 2)
         except np.linalg.LinAlgError:
             root = np.zeros_like(matrix)
-        # Rounding can leave a singular matrix with tiny positive pivots.
-        if (root.diagonal() <= 1e-7 * spread).any():
+        if (root.diagonal() <= _MIN_PIVOT * sd).any():
             raise ValueError(
                 "`cov` is not positive definite, so the projection is not defined. "
                 "If it is singular, add a small diagonal."
@@ -53,9 +57,9 @@ class Gaussian:
 
     @property
     def log_volume(self) -> float:
-        """log det ``root``."""
+        """The logarithm of the determinant of ``root``."""
         return float(np.log(self.root.diagonal()).sum())
 
     def whiten(self, x: Array) -> Array:
-        """The z of one point, or of each row."""
+        """Return the z of one point, or of each row."""
         return solve_triangular(self.root, (x - self.mean).T, lower=True).T

@@ -1,6 +1,7 @@
-"""What the plots share."""
+"""The parts that `plot_signal` and `plot_image` share."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from pymc_projected.diagnostics.intervals import summarize
 from pymc_projected.frontend.compat import to_groups
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE = "#0072B2", "#E69F00"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
 SHARES = {"p_at_bound": "share at a bound", "p_zero": "share at 0"}
 
 
-def pyplot() -> Any:
-    """Matplotlib, which is optional."""
+def pyplot() -> ModuleType:
+    """Import Matplotlib, which is optional."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -27,8 +29,8 @@ def pyplot() -> Any:
     return plt
 
 
-def chosen(idata: Any, var_name: str, at: Mapping[str, Any] | None) -> Draws:
-    """A variable's draws, at the labels of some of its dims."""
+def select_draws(idata: Any, var_name: str, at: Mapping[str, Any] | None) -> Draws:
+    """Return a variable's draws, at the labels of some of its dims."""
     groups = to_groups(idata)
     draws = Draws.find(groups, var_name)
     for dim, label in (at or {}).items():
@@ -53,8 +55,8 @@ def chosen(idata: Any, var_name: str, at: Mapping[str, Any] | None) -> Draws:
     return draws
 
 
-def table_of(draws: Draws, prob: float, *ndims: int) -> xr.Dataset:
-    """The summary of a variable that has one of these numbers of dims."""
+def summary_table(draws: Draws, prob: float, *ndims: int) -> xr.Dataset:
+    """Return the summary of a variable that has one of these numbers of dims."""
     if len(draws.dims) not in ndims:
         raise ValueError(
             f"{draws.array.name!r} has shape {draws.shape} and dims {draws.dims}. plot_signal "
@@ -69,24 +71,24 @@ def table_of(draws: Draws, prob: float, *ndims: int) -> xr.Dataset:
     return table
 
 
-def interval_of(table: xr.Dataset) -> str:
-    """What to call a summary's interval."""
+def interval_label(table: xr.Dataset) -> str:
+    """Return the legend's name for a summary's interval."""
     return f"{100 * table.attrs['prob']:g}% interval"
 
 
-def share_in(table: xr.Dataset) -> str | None:
-    """The name of a summary's point mass, if it has one."""
+def point_mass_name(table: xr.Dataset) -> str | None:
+    """Return the name of a summary's point mass, if it has one."""
     return next((name for name in SHARES if name in table), None)
 
 
-def slice_name(part: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
-    """The label of each of these dims, along which one entry has been chosen."""
+def slice_labels(part: xr.Dataset, dims: Iterable[Hashable]) -> list[str]:
+    """Return "dim = label" for each of these dims, along which one entry has been selected."""
     labels = {dim: part[dim].values[()] for dim in dims if dim in part.coords}
     return [f"{d} = {v:.4g}" if isinstance(v, float) else f"{d} = {v}" for d, v in labels.items()]
 
 
 def is_geometric(coordinate: NDArray[Any]) -> bool:
-    """Whether positions are about evenly spaced in their logarithm, over a decade or more."""
+    """Return whether positions are about evenly spaced in log scale, over a decade or more."""
     if coordinate.dtype.kind not in "iuf" or len(coordinate) < 3 or not (coordinate > 0).all():
         return False
     steps = np.diff(np.sort(np.log10(coordinate)))

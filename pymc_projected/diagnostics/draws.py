@@ -11,10 +11,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_projected.checks import Array, Shape
+from pymc_projected.frontend.statistic_names import SOLVER_ITERATIONS
 
+# Draws are read from disk in blocks of about this size, which bounds the memory.
 BLOCK_BYTES = 2**27
-# Small enough to stay in the cache while it is transposed and sorted.
+# A piece is small enough to stay in the cache while it is transposed and sorted.
 _PIECE_BYTES = 2**21
+# Fewer components than fill a cache line would waste most of each read.
+_MIN_PIECE_COMPONENTS = 8
 _SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -77,14 +81,15 @@ class Draws:
             )
 
     def pieces(self) -> Iterator[tuple[NDArray[np.intp], Array]]:
-        """Flat indices, and a fresh (component, chain, draw) array of those components."""
+        """Yield flat indices, and a new (component, chain, draw) array of those components."""
         component_bytes = 8 * prod(self.counts)
         tile = _tile(self.shape, self._chunks(), max(1, BLOCK_BYTES // component_bytes))
-        step = max(8, _PIECE_BYTES // component_bytes)
+        step = max(_MIN_PIECE_COMPONENTS, _PIECE_BYTES // component_bytes)
         numbers = np.arange(prod(self.shape)).reshape(self.shape)
         for corner in product(*(range(0, n, t) for n, t in zip(self.shape, tile, strict=True))):
             window = tuple(slice(c, c + t) for c, t in zip(corner, tile, strict=True))
-            block, index = self._read(window), numbers[window].ravel()
+            block = self._read(window)
+            index = numbers[window].ravel()
             for start in range(0, len(index), step):
                 piece = block[..., start : start + step].transpose(2, 0, 1)
                 yield index[start : start + step], np.array(piece, dtype=float, order="C")
@@ -92,11 +97,12 @@ class Draws:
 
     def _read(self, window: tuple[slice, ...]) -> NDArray[Any]:
         block = self.array.variable.isel(dict(zip(self.dims, window, strict=True))).compute()
-        # Transposed only now: xarray would read a transposed lazy array entry by entry.
+        # Transpose only now, because xarray would read a transposed lazy array entry by entry.
         block = block.transpose(*_SAMPLE_DIMS, ..., missing_dims="ignore")
         return block.values.reshape(*self.counts, -1)
 
     def _chunks(self) -> Shape:
+        """Return the length along each of `dims` of the chunks on disk, or 1 if there are none."""
         encoding = self.array.encoding
         chunks = encoding.get("chunks") or encoding.get("chunksizes") or ()
         # A selection that drops a dimension leaves the tuple stale, but not the mapping.
@@ -107,42 +113,52 @@ class Draws:
 
 
 def recorded_bound(groups: Mapping[str, xr.Dataset], name: str, side: str) -> xr.DataArray | None:
-    """A bound as PyMC copies it from the model, or else as sampling has stored it."""
-    key, places = f"{name}_{side}_bound", ("constant_data", "sample_stats")
+    """Return the "lower" or the "upper" bound of a variable, if the result records it.
+
+    Sampling and `project_posterior` write ``x_lower_bound`` to ``constant_data``. Predictive
+    sampling rewrites that group, and leaves the model's constant ``x_lower_bound__``, or nothing if
+    the bound is data. For that case ``sample_stats`` has a copy, with the labels that were used in
+    sampling. The copy cannot always come first, because `project_posterior` outdates it.
+    """
+    key = f"{name}_{side}_bound"
+    constants = groups.get("constant_data", xr.Dataset())
     statistics = groups.get("sample_stats", xr.Dataset())
-    if key in statistics and f"{key}__" in groups.get("constant_data", ()):
-        # Predictive sampling has restored the model's labels, which `idata_kwargs` had replaced.
-        return statistics[key]
-    options = (groups[g].get(k) for g in places if g in groups for k in (f"{key}__", key))
-    return next((found for found in options if found is not None), None)
+    if f"{key}__" in constants:
+        return statistics.get(key, constants[f"{key}__"])
+    return constants.get(key, statistics.get(key))
 
 
 def finished(groups: Mapping[str, xr.Dataset]) -> dict[str, slice]:
     """Select the draws that every chain has made, if this is a store whose run was stopped."""
-    counts = groups.get("sample_stats", {}).get("solver_iterations")  # type: ignore[call-overload]
-    if counts is None or counts.dims != _SAMPLE_DIMS or (made := counts.values >= 0).all():
+    counts = groups.get("sample_stats", xr.Dataset()).get(SOLVER_ITERATIONS)
+    if counts is None or counts.dims != _SAMPLE_DIMS:
         return {}
-    if not (length := int(made.all(axis=0).argmin())):
+    made = (counts.values >= 0).all(axis=0)
+    if made.all():
+        return {}
+    length = int(made.argmin())
+    if not length:
         raise ValueError("The run has no draws: it failed, or was stopped before making any.")
     return {"draw": slice(length)}
 
 
-def _tile(shape: Shape, chunks: Shape, room: int) -> list[int]:
-    """The shape of a block of about ``room`` components, in whole chunks if they fit."""
+def _tile(shape: Shape, chunks: Shape, capacity: int) -> list[int]:
+    """Return the shape of a block of about ``capacity`` components, in whole chunks if possible."""
     tile = [min(length, chunk) for length, chunk in zip(shape, chunks, strict=True)]
-    if prod(tile) > 2 * room:
+    if prod(tile) > 2 * capacity:
         # All the draws of one chunk's components are too many, so chunks are read repeatedly.
         for axis in range(len(tile)):
-            tile[axis] = min(tile[axis], max(1, room // prod(tile[axis + 1 :])))
+            tile[axis] = min(tile[axis], max(1, capacity // prod(tile[axis + 1 :])))
         return tile
     for axis in reversed(range(len(tile))):
-        tile[axis] = min(shape[axis], tile[axis] * max(1, room // prod(tile)))
+        tile[axis] = min(shape[axis], tile[axis] * max(1, capacity // prod(tile)))
     return tile
 
 
 def _bound(
     bound: xr.DataArray | None, default: float, array: xr.DataArray, dims: tuple[Hashable, ...]
 ) -> Array:
+    """Return a recorded bound as one value for each component of ``array``."""
     sizes = {dim: array.sizes[dim] for dim in dims}
     if bound is None:
         return np.full(prod(sizes.values()), default)

@@ -2,10 +2,10 @@
 
 import json
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,13 +13,26 @@ import xarray as xr
 from pymc_projected.checks import Array, Mask
 from pymc_projected.diagnostics import mixing, sums
 from pymc_projected.diagnostics.draws import Draws, finished, recorded_bound
+from pymc_projected.frontend import statistic_names as stat
 from pymc_projected.frontend.compat import merge_statistics, to_groups
 from pymc_projected.frontend.results import GIVENS
 
-_ENOUGH = 100
-_FEWEST_DRAWS = 8
-_SUSPECTS = 16
+# With fewer effective draws than this, the ends of an interval are too noisy to report.
+_MIN_ESS = 100
+# R-hat and ESS need four draws in each half of a chain.
+_MIN_DRAWS = 8
+# This many components are examined for each screening score.
+_N_CANDIDATES = 16
+_N_SCORES = 3
+# The least of many estimates of ESS is far below the truth by chance, so in an array a low one
+# counts only if some autocorrelation time is also longer than this.
 _SLOW_TIME = 15
+# R-hat and ESS are erratic for rare events. A component is examined only if it is off its bounds
+# and off 0 in this fraction of the draws, and in this many.
+_MIN_FREE_FRACTION = 0.05
+_MIN_FREE_DRAWS = 25
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -81,7 +94,7 @@ class Diagnosis:
             f"{'':{width}}  {'R-hat':>6} {'limit':>6} {'ESS':>7}",
             *(f"{name:{width}}  {_row(found)}" for name, found in self.variables.items()),
         ]
-        if self.ok and any(ess < _ENOUGH for ess in self.ess.values()):
+        if self.ok and any(ess < _MIN_ESS for ess in self.ess.values()):
             lines.append("In so short a run, chance explains a low ESS in the worst component.")
         if self.unconverged is not None:
             lines.append(f"Unconverged solves: {self.unconverged:,}")
@@ -128,97 +141,99 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
     chosen = Draws.find(groups, names[0] if names and var_name is None else var_name or "")
     chosen.require_one_data_set()
     chains, length = chosen.counts
-    if length < _FEWEST_DRAWS:
-        raise ValueError(f"A diagnosis needs {_FEWEST_DRAWS} draws in each chain, got {length}.")
-    givens = tuple(json.loads(groups.get("sample_stats", xr.Dataset()).attrs.get(GIVENS, "[]")))
-    groups["sample_stats"] = merge_statistics(groups.get("sample_stats", xr.Dataset()))
-    found = {name: Draws.find(groups, name) for name in names}
+    if length < _MIN_DRAWS:
+        raise ValueError(f"A diagnosis needs {_MIN_DRAWS} draws in each chain, got {length}.")
+    recorded = groups.get("sample_stats", xr.Dataset())
+    groups["sample_stats"] = merge_statistics(recorded)
     stats = groups["sample_stats"].isel(finished(groups), missing_dims="ignore")
-    if "face_dim" in stats:
-        found["face_dim"] = Draws.find(groups, "face_dim", "sample_stats")
+    found = {name: Draws.find(groups, name) for name in names}
+    if stat.FACE_DIM in stats:
+        found[stat.FACE_DIM] = Draws.find(groups, stat.FACE_DIM, "sample_stats")
     variables = {
         name: _examine(draws)
         for name, draws in sorted(found.items(), key=lambda item: bool(item[1].dims))
         if not draws.dims or var_name in (None, name)
     }
-    unconverged = int((stats["converged"] == 0).sum()) if "converged" in stats else None
-    error = float(stats["solver_error"].values.max()) if "solver_error" in stats else None
-    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
-    # Only a projected variable, which has recorded bounds, may rest on one value.
     projected = {name for name in names if recorded_bound(groups, name, "lower") is not None}
-    stuck = tuple(
-        name
-        for name, mixed in variables.items()
-        if projected
-        and name not in {*projected, "face_dim"}
-        and mixed.finite
-        and not found[name].dims
-        and not mixed.varying
-        and found[name].array.values.all()
+    others = [name for name in variables if name not in {*projected, stat.FACE_DIM}]
+    # Without recorded bounds, a constant could be a projected variable that rests on its bound.
+    stuck = [name for name in others if projected and _is_stuck(found[name], variables[name])]
+
+    def reduced(name: str, function: Callable[[Array], T]) -> T | None:
+        return function(stats[name].values) if name in stats else None
+
+    return Diagnosis(
+        chains,
+        length,
+        variables,
+        unconverged=reduced(stat.CONVERGED, lambda values: int((values == 0).sum())),
+        solver_error=reduced(stat.SOLVER_ERROR, lambda values: float(values.max())),
+        divergences=reduced(stat.DIVERGING, lambda values: int(np.nansum(values))) or 0,
+        stuck=tuple(stuck),
+        totals=sums.totals_of({n: found[n] for n in variables if variables[n].finite}, stats),
+        noise_ratio=reduced(stat.NOISE_RATIO, lambda values: float(np.median(values))),
+        givens=tuple(json.loads(recorded.attrs.get(GIVENS, "[]"))),
+        surpluses=sums.surpluses_of(stats),
     )
-    totals = {
-        name: sums.total_of(found[name], stats[f"{name}_excess"], stats.get(f"{name}_inward"))
-        for name, mixed in variables.items()
-        if mixed.finite and f"{name}_excess" in stats
-    }
-    ratio = float(np.median(stats["noise_ratio"])) if "noise_ratio" in stats else None
-    surpluses = {
-        name.removesuffix("_surplus"): float(stats[name].mean())
-        for name in map(str, stats.data_vars)
-        if name.endswith("_surplus") and not name.startswith("sampler_")
-    }
-    solves = unconverged, error, divergences
-    return Diagnosis(chains, length, variables, *solves, stuck, totals, ratio, givens, surpluses)
+
+
+def _is_stuck(draws: Draws, mixed: Mixing) -> bool:
+    """Return whether a variable is a scalar that stays at one value other than 0."""
+    return mixed.finite and not draws.dims and not mixed.varying and bool(draws.array.values.all())
 
 
 def _examine(draws: Draws) -> Mixing:
-    size, varying = prod(draws.shape), 0
-    # For each score of `mixing.suspicion`, the leading (score, flat index, draws) so far.
-    leaders: list[list[tuple[float, int, Array]]] = [[], [], []]
+    """Screen every component in one pass, and compute R-hat and ESS for those that look worst."""
+    size = prod(draws.shape)
+    varying = 0
+    # For each screening score, these are the highest (score, flat index, draws) so far.
+    leaders: list[list[tuple[float, int, Array]]] = [[] for _ in range(_N_SCORES)]
     for index, piece in draws.pieces():
         if not np.isfinite(piece).all():
             return Mixing(size, finite=False)
         keep = _varies(piece, draws.lower[index], draws.upper[index])
-        index, piece = index[keep], piece[keep]
+        index = index[keep]
+        piece = piece[keep]
         varying += len(index)
-        for best, scores in zip(leaders, mixing.suspicion(piece), strict=True):
-            bar = best[-1][0] if len(best) == _SUSPECTS else -np.inf
-            top = np.argsort(scores)[-_SUSPECTS:]
-            best += [(scores[i], index[i], piece[i].copy()) for i in top if scores[i] > bar]
-            best[:] = sorted(best, key=lambda entry: -entry[0])[:_SUSPECTS]
-    suspects = {number: values for best in leaders for _, number, values in best}
-    return _judge(suspects, draws, varying) if suspects else Mixing(size)
+        for best, scores in zip(leaders, mixing.screening_scores(piece), strict=True):
+            threshold = best[-1][0] if len(best) == _N_CANDIDATES else -np.inf
+            top = np.argsort(scores)[-_N_CANDIDATES:]
+            best += [(scores[i], index[i], piece[i].copy()) for i in top if scores[i] > threshold]
+            best[:] = sorted(best, key=lambda entry: -entry[0])[:_N_CANDIDATES]
+    candidates = {number: values for best in leaders for _, number, values in best}
+    return _worst_of(candidates, draws, varying) if candidates else Mixing(size)
 
 
 def _varies(piece: Array, lower: Array, upper: Array) -> Mask:
-    """R-hat and ESS say nothing of a constant, and are erratic for a rare event."""
-    resting = (piece == lower[:, None, None]) | (piece == upper[:, None, None]) | (piece == 0)
+    """Return which components vary enough for R-hat and ESS to mean something."""
+    on_point_mass = (piece == lower[:, None, None]) | (piece == upper[:, None, None]) | (piece == 0)
     total = piece[0].size
-    moving = total - np.count_nonzero(resting, axis=(1, 2))
-    return (moving >= max(0.05 * total, min(25, total / 2))) & (np.ptp(piece, axis=(1, 2)) > 0)
+    free = total - np.count_nonzero(on_point_mass, axis=(1, 2))
+    needed = max(_MIN_FREE_FRACTION * total, min(_MIN_FREE_DRAWS, total / 2))
+    return (free >= needed) & (np.ptp(piece, axis=(1, 2)) > 0)
 
 
-def _judge(suspects: Mapping[int, Array], draws: Draws, varying: int) -> Mixing:
-    total, rows = prod(draws.counts), []
-    for values in suspects.values():
+def _worst_of(candidates: Mapping[int, Array], draws: Draws, varying: int) -> Mixing:
+    """Summarise the worst R-hat and ESS of some components, given by their flat indices."""
+    total = prod(draws.counts)
+    rows = []
+    for values in candidates.values():
         halves = mixing.split(values)
         scores = mixing.normal_scores(halves)
-        ess = scores.size / mixing.correlation_time(scores, pooled=True)
-        # Within chains, so that their disagreement cannot excuse itself as slow mixing.
-        time = mixing.correlation_time(scores, pooled=False)
-        limit = mixing.rhat_limit(halves, max(1, min(time, total / _ENOUGH)), varying)
-        rows.append((mixing.rhat(halves), limit, ess, time))
+        # This is within chains, or their disagreement would raise its own limit.
+        time = mixing.autocorrelation_time(scores)
+        limit = mixing.rhat_limit(halves, max(1, min(time, total / _MIN_ESS)), varying)
+        rows.append((mixing.rhat(halves), limit, mixing.ess(scores), time))
     rhats, limits, sizes, times = np.array(rows).T
     worst = int(rhats.argmax())
-    # In a short run, the least of many estimates is far below the truth by chance alone.
-    slow = sizes.min() < _ENOUGH and (varying == 1 or times.max() > _SLOW_TIME)
+    slow = sizes.min() < _MIN_ESS and (varying == 1 or times.max() > _SLOW_TIME)
     return Mixing(
         size=prod(draws.shape),
         varying=varying,
         rhat=float(rhats[worst]),
         ess=float(sizes.min()),
         rhat_limit=float(limits[worst]),
-        worst=tuple(map(int, np.unravel_index(list(suspects)[worst], draws.shape))),
+        worst=tuple(map(int, np.unravel_index(list(candidates)[worst], draws.shape))),
         disagrees=bool((rhats > limits).any()),
         slow=bool(slow),
     )
@@ -249,11 +264,11 @@ def _advise(report: Diagnosis) -> Iterator[str]:
     if report.divergences:
         yield f"NUTS diverged in {report.divergences:,} draws. Raise `tune` or `target_accept`."
     if report.unconverged:
+        hint = " Stray counts where the mean is nearly 0 need a background."
         yield (
             f"{report.unconverged:,} of {report.chains * report.draws:,} solves did not reach "
             "`tol`. Raise `max_iter` or leave it out, use solver='auto', or strengthen the prior."
-            + " Stray counts where the mean is nearly 0 need a background."
-            * bool(report.surpluses)
+            + (hint if report.surpluses else "")
         )
     yield from sums.advise(report.totals, report.noise_ratio, report.surpluses)
     poor = {name for name, found in report.variables.items() if found.slow or found.disagrees}
@@ -267,7 +282,7 @@ def _advise(report: Diagnosis) -> Iterator[str]:
     if names := having("disagrees"):
         parts = "The chains" if report.chains > 1 else "The two halves of the chain"
         yield f"{parts} disagree on {names}. Raise `tune` and `draws`, and look at the traces."
-    if report.chains * report.draws < _ENOUGH:
-        yield f"There are too few draws to judge. Take at least {_ENOUGH}."
+    if report.chains * report.draws < _MIN_ESS:
+        yield f"There are too few draws to judge. Take at least {_MIN_ESS}."
     elif names := having("slow"):
-        yield f"There are fewer than {_ENOUGH} effective draws of {names}. Raise `draws`."
+        yield f"There are fewer than {_MIN_ESS} effective draws of {names}. Raise `draws`."

@@ -46,7 +46,7 @@ def summary(idata: Any, var_name: str, prob: float = 0.95) -> xr.Dataset:
 
 
 def summarize(draws: Draws, prob: float) -> xr.Dataset:
-    """`summary`, of a variable that has been looked up."""
+    """Return the `summary` of a variable that has been looked up."""
     prob = float(as_array(prob, "prob", ndim=0))
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must be between 0 and 1, such as 0.95, got {prob:g}.")
@@ -73,6 +73,7 @@ def summarize(draws: Draws, prob: float) -> xr.Dataset:
 
 
 def _quantiles(ordered: Array, levels: Array) -> Array:
+    """Interpolate the quantiles of rows that are sorted."""
     position = levels * (ordered.shape[1] - 1)
     below, above = (ordered[:, side(position).astype(int)] for side in (np.floor, np.ceil))
     return below + (above - below) * (position % 1)

@@ -1,22 +1,27 @@
-"""Rank-normalised split R-hat and bulk ESS, after Vehtari and others (2021).
+"""Rank-normalised split R-hat and bulk ESS (Vehtari and others, 2021), and their limits.
 
-ArviZ 0.23 gives no R-hat for one chain, and neither version says how large an R-hat chance alone
-produces. Arrays here end in the axes (chain, draw).
+ArviZ computes both, but one component at a time, which is too slow for every pixel of an image. So
+`screening_scores` first picks the components that are worth it. Arrays here end in the axes (chain,
+draw).
 """
 
+import arviz as az
 import numpy as np
-from scipy import fft, special, stats
+from scipy import special, stats
 
 from pymc_projected.checks import Array
 
+# A healthy variable exceeds its limit on R-hat in about this fraction of runs.
 _FALSE_ALARM_RATE = 1e-3
+# Vehtari and others recommend this limit.
 _USUAL_RHAT_LIMIT = 1.01
 
 
 def split(draws: Array, parts: int = 2) -> Array:
     """Cut each chain into equal parts, leaving out any spare draws from its middle."""
     length = draws.shape[-1] // parts
-    if spare := draws.shape[-1] % parts:
+    spare = draws.shape[-1] % parts
+    if spare:
         middle = length * (parts // 2)
         draws = np.concatenate([draws[..., :middle], draws[..., middle + spare :]], axis=-1)
     return draws.reshape(*draws.shape[:-2], draws.shape[-2] * parts, length)
@@ -29,7 +34,10 @@ def normal_scores(draws: Array) -> Array:
 
 
 def rhat(halves: Array) -> float:
-    """The larger of the R-hats for location and for scale."""
+    """Return the larger of the R-hats for location and for scale.
+
+    ArviZ's own "rank" method refuses a single chain, so it is given the ranked halves instead.
+    """
     folded = abs(halves - np.median(halves))
     return max(_plain_rhat(normal_scores(x)) for x in (halves, folded))
 
@@ -37,30 +45,23 @@ def rhat(halves: Array) -> float:
 def _plain_rhat(scores: Array) -> float:
     if not np.ptp(scores, axis=1).any():
         return np.inf if np.ptp(scores) else 1.0
-    between, within = scores.mean(axis=1).var(ddof=1), scores.var(axis=1, ddof=1).mean()
-    return float(np.sqrt(1 - 1 / scores.shape[1] + between / within))
+    return float(az.rhat(scores, method="identity"))
 
 
-def correlation_time(scores: Array, *, pooled: bool) -> float:
-    """Draws for each effective draw. With ``pooled``, disagreement between chains counts too."""
-    length = scores.shape[1]
-    means = scores.mean(axis=1, keepdims=True)
-    size = fft.next_fast_len(2 * length, real=True)
-    power = abs(fft.rfft(scores - means, size)) ** 2
-    covariance = fft.irfft(power.mean(axis=0), size)[:length] / length
-    variance = covariance[0] + (means.var(ddof=1) if pooled else 0)
-    if not variance:
-        return float(length)
-    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / variance
-    correlation[0] = 1
-    # Geyer's rule: sums of adjacent lags are positive and decreasing, until noise takes over.
-    pairs = correlation[: length - length % 2].reshape(-1, 2).sum(axis=1)
-    time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
-    return float(max(time, 1 / np.log10(scores.size)))
+def ess(scores: Array) -> float:
+    """Return the bulk effective sample size, given the normal scores of the split chains."""
+    return float(az.ess(scores, method="identity"))
+
+
+def autocorrelation_time(scores: Array) -> float:
+    """Return the number of draws for each effective one, ignoring differences between chains."""
+    if not np.ptp(scores, axis=1).any():
+        return float(scores.shape[1])
+    return scores.size / ess(scores - scores.mean(axis=1, keepdims=True))
 
 
 def rhat_limit(halves: Array, time: float, components: int) -> float:
-    """What the largest R-hat of so many stationary components rarely exceeds; 1.01 at least."""
+    """Return a value that the largest R-hat of so many stationary components rarely exceeds."""
     chains, length = halves.shape
     # R-hat is a function of the F statistic for equal means, with length / time draws a chain.
     freedom = chains * max(1, length / time - 1)
@@ -68,8 +69,12 @@ def rhat_limit(halves: Array, time: float, components: int) -> float:
     return max(_USUAL_RHAT_LIMIT, float(np.sqrt(1 + (time * ratio - 1) / length)))
 
 
-def suspicion(draws: Array) -> Array:
-    """Cheap stand-ins, for each component, for R-hat of location and of scale, and for 1 / ESS."""
+def screening_scores(draws: Array) -> Array:
+    """Return cheap proxies for each component's R-hats of location and scale, and for 1 / ESS.
+
+    They are the variances of the means of half-chains, of their absolute deviations, and of
+    batches.
+    """
     centred = draws - draws.mean(axis=(1, 2), keepdims=True)
     distance = abs(centred)
     batches = max(2, int(np.sqrt(draws.shape[2])))

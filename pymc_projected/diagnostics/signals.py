@@ -12,17 +12,21 @@ from pymc_projected.diagnostics.drawing import (
     BLUE,
     ORANGE,
     SHARES,
-    chosen,
-    interval_of,
+    interval_label,
     is_geometric,
+    point_mass_name,
     pyplot,
-    share_in,
-    slice_name,
-    table_of,
+    select_draws,
+    slice_labels,
+    summary_table,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.ticker import Locator
+
+# The strip takes this fraction of the axes' height.
+_STRIP_HEIGHT = 0.14
 
 
 def plot_signal(
@@ -68,15 +72,16 @@ def plot_signal(
     'time'
     """
     plt = pyplot()
-    table = table_of(chosen(idata, var_name, at), prob, 1)
+    table = summary_table(select_draws(idata, var_name, at), prob, 1)
     (dim,) = table["median"].dims
     grid = table[dim].values
     if grid.dtype.kind not in "iufM":
         grid = np.array([str(label) for label in grid])
     categories = grid.dtype.kind == "U"
     layout = Layout(axes_of(table["median"]))
-    truth, data = layout.array(truth, "truth"), layout.array(data, "data")
-    truth = None if truth is None else _one_each(truth, "truth", len(grid))
+    truth = layout.array(truth, "truth")
+    data = layout.array(data, "data")
+    truth = None if truth is None else _as_vector(truth, "truth", len(grid))
     points = None if data is None else _points(data, grid)
     if ax is None:
         width = np.clip(0.2 * len(grid), 7, 16) if categories else 7
@@ -85,19 +90,19 @@ def plot_signal(
         raise TypeError(f"`ax` must be one Matplotlib Axes, got {type(ax).__name__}.")
     if not categories:
         order = np.argsort(grid)
-        table, grid, truth = (
-            table.isel({dim: order}),
-            grid[order],
-            None if truth is None else truth[order],
-        )
+        table = table.isel({dim: order})
+        grid = grid[order]
+        truth = None if truth is None else truth[order]
     median, lower, upper = (table[name].values for name in ("median", "lower", "upper"))
     if categories:
         ax.plot(grid, median, "o", color=BLUE, markersize=4, label="median")
-        ax.vlines(grid, lower, upper, color=BLUE, alpha=0.5, linewidth=2, label=interval_of(table))
+        ax.vlines(
+            grid, lower, upper, color=BLUE, alpha=0.5, linewidth=2, label=interval_label(table)
+        )
         ax.tick_params("x", labelrotation=90 * (sum(map(len, grid)) > 50))
     else:
         ax.plot(grid, median, color=BLUE, label="median")
-        band = {"color": BLUE, "alpha": 0.25, "linewidth": 0, "label": interval_of(table)}
+        band = {"color": BLUE, "alpha": 0.25, "linewidth": 0, "label": interval_label(table)}
         ax.fill_between(grid, lower, upper, **band)
     if is_geometric(grid):
         ax.set_xscale("log")
@@ -111,22 +116,22 @@ def plot_signal(
         ax.plot(*points, ".", color="0.4", markersize=4, zorder=1.5, label="data")
     ax.set(xlabel=str(dim), ylabel=var_name)
     if at:
-        ax.set_title(", ".join(slice_name(table, at)))
+        ax.set_title(", ".join(slice_labels(table, at)))
     if grid.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.margins(y=0.03)
     ax.set_ylim(top=ax.get_ylim()[1] + 0.15 * np.ptp(ax.get_ylim()))  # room for the legend
-    if share := share_in(table):
+    if share := point_mass_name(table):
         _add_strip(ax, grid, table[share].values, SHARES[share])
     ax.legend(fontsize="x-small", loc="upper center", ncols=3, frameon=False, borderaxespad=0.1)
     return ax
 
 
-def _one_each(values: Any, name: str, length: int) -> Array:
+def _as_vector(values: ArrayLike, name: str, length: int) -> Array:
     # Gaps in data are common, and Matplotlib skips NaN.
-    array: Any = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    array: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     if array.shape != (length,):
         raise ValueError(f"`{name}` must have shape ({length},), got {array.shape}.")
     return array
@@ -134,20 +139,20 @@ def _one_each(values: Any, name: str, length: int) -> Array:
 
 def _points(data: Any, grid: NDArray[Any]) -> tuple[Any, Array]:
     if isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]) == 1:
-        return data[0], _one_each(data[1], "data[1]", len(data[0]))
+        return data[0], _as_vector(data[1], "data[1]", len(data[0]))
     if np.shape(data) != grid.shape:
         raise ValueError(
             f"`data` must have shape {grid.shape}, got {np.shape(data)}. "
             "For data on another grid, pass (positions, values)."
         )
-    return grid, _one_each(data, "data", len(grid))
+    return grid, _as_vector(data, "data", len(grid))
 
 
 def _add_strip(ax: "Axes", grid: NDArray[Any], share: Array, label: str) -> None:
-    """The strip is inside ``ax``, so that it fits any layout and follows its scale and limits."""
+    """Draw the shares in an inset of ``ax``, which fits any layout and follows its limits."""
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom - 0.2 * (top - bottom), top)
-    strip = ax.inset_axes((0, 0, 1, 0.14), sharex=ax, zorder=1)
+    strip = ax.inset_axes((0, 0, 1, _STRIP_HEIGHT), sharex=ax, zorder=1)
     style: dict[str, Any] = {"color": ORANGE, "linewidth": 0}
     if grid.dtype.kind == "U":
         strip.bar(grid, share, **style)
@@ -162,13 +167,14 @@ def _add_strip(ax: "Axes", grid: NDArray[Any], share: Array, label: str) -> None
     ax.fill([], [], label=label, **style)
 
 
-def _locator_above(ax: "Axes", bottom: float) -> Any:
+def _locator_above(ax: "Axes", bottom: float) -> "Locator":
+    """Return a locator that leaves out the ticks beside the strip."""
     from matplotlib.ticker import AutoLocator
 
     class Above(AutoLocator):
         def __call__(self) -> Any:
             low, high = ax.get_ylim()
             ticks = np.asarray(super().__call__())
-            return ticks[ticks >= min(bottom, low + 0.14 * (high - low))]
+            return ticks[ticks >= min(bottom, low + _STRIP_HEIGHT * (high - low))]
 
     return Above()

@@ -7,11 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_projected.diagnostics.draws import Draws
+from pymc_projected.frontend.statistic_names import EXCESS_SUFFIX, INWARD_SUFFIX, SURPLUS_SUFFIX
 
 # An interval covers two times in three when its centre is this many sd off.
-_LARGE = 1.5
-_NOISY = 1.5
-_OFTEN = 0.05
+_LARGE_BIAS = 1.5
+# A learnt noise sd this far above the best fit's residuals is not explained by overfitting.
+_MAX_NOISE_RATIO = 1.5
+# A component counts as near a bound if this share of its draws is on it.
+_MIN_SHARE_AT_BOUND = 0.05
 
 
 class Total(NamedTuple):
@@ -28,28 +31,52 @@ class Total(NamedTuple):
     @property
     def is_biased(self) -> bool:
         """Whether the excess is large beside the spread."""
-        return abs(self.excess) > _LARGE * self.sd > 0
+        return abs(self.excess) > _LARGE_BIAS * self.sd > 0
 
 
-def total_of(draws: Draws, shifts: xr.DataArray, inward: xr.DataArray | None) -> Total:
-    """``shifts`` also counts data that lie beyond a bound, so the mass near bounds caps it."""
-    totals, held = np.zeros(draws.counts), np.zeros(2)
+def totals_of(variables: Mapping[str, Draws], stats: xr.Dataset) -> dict[str, Total]:
+    """Return the total of each variable whose excess was recorded."""
+    return {
+        name: _total_of(draws, stats[name + EXCESS_SUFFIX], stats.get(name + INWARD_SUFFIX))
+        for name, draws in variables.items()
+        if name + EXCESS_SUFFIX in stats
+    }
+
+
+def surpluses_of(stats: xr.Dataset) -> dict[str, float]:
+    """Return the mean surplus of each variable of counts, from the merged statistics."""
+    return {
+        name.removesuffix(SURPLUS_SUFFIX): float(stats[name].mean())
+        for name in map(str, stats.data_vars)
+        if name.endswith(SURPLUS_SUFFIX) and not name.startswith("sampler_")
+    }
+
+
+def _total_of(draws: Draws, shifts: xr.DataArray, inward: xr.DataArray | None) -> Total:
+    """Summarise a variable's total, and the statistics of its bias.
+
+    The ``shifts`` also count data that lie beyond a bound, so they are capped by the total distance
+    from their bounds of the components near one.
+    """
+    totals = np.zeros(draws.counts)
+    mass_near = np.zeros(2)
     for index, piece in draws.pieces():
         totals += piece.sum(axis=0)
         for side, bound in enumerate((draws.lower[index], draws.upper[index])):
-            empty = (piece == bound[:, None, None]).mean(axis=(1, 2)) >= _OFTEN
-            held[side] += (piece[empty].mean(axis=(1, 2)) - bound[empty]).sum()
-    excess = np.clip(float(shifts.values.mean()), held[1], held[0])
-    both = 0 if inward is None else np.clip(float(inward.values.mean()), 0, held[0] - held[1])
+            near = (piece == bound[:, None, None]).mean(axis=(1, 2)) >= _MIN_SHARE_AT_BOUND
+            mass_near[side] += (piece[near].mean(axis=(1, 2)) - bound[near]).sum()
+    excess = np.clip(float(shifts.values.mean()), mass_near[1], mass_near[0])
+    both = 0.0 if inward is None else float(inward.values.mean())
+    both = np.clip(both, 0, mass_near[0] - mass_near[1])
     return Total(float(totals.mean()), float(totals.std()), float(excess), float(both))
 
 
 def advise(
     totals: Mapping[str, Total], noise_ratio: float | None, surpluses: Mapping[str, float]
 ) -> Iterator[str]:
-    """One entry for each biased total, and one for the noise."""
+    """Yield advice for each biased total, and for a noise level that is too high."""
     for name, surplus in surpluses.items():
-        if surplus > _LARGE:
+        if surplus > _LARGE_BIAS:
             yield (
                 f"The draws hold more counts than were observed in {name!r}, by {surplus:.2g} sd "
                 "of their total: each faint component has a small excess, and these add up. Sums "
@@ -63,13 +90,13 @@ def advise(
                 "more: each component near a bound has a small excess, and these add up. Sums and "
                 f"means over {name} are biased. Declare it with balanced=True."
             )
-        elif total.inward > 2 * _LARGE * total.sd > 0:
+        elif total.inward > 2 * _LARGE_BIAS * total.sd > 0:
             yield (
                 f"The components of {name} near a bound lie too far inside it, by about "
                 f"{total.inward:.2g} in all. The two sides cancel in the total, but sums and means "
                 "over a region are biased. Declare it with balanced=True."
             )
-    if noise_ratio is not None and noise_ratio > _NOISY:
+    if noise_ratio is not None and noise_ratio > _MAX_NOISE_RATIO:
         yield (
             f"The learnt noise sd is {noise_ratio:.2g} times what the best fit leaves, because the "
             "excess of the components near a bound spoils each draw's fit. Use balanced=True."

@@ -1,1 +1,1 @@
-"""Matrices and linear operators."""
+"""Matrices and linear operators: their builders, their algebra and their ranks."""

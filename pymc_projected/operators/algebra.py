@@ -20,14 +20,23 @@ Matrix: TypeAlias = Any
 CHEAP_ENTRIES = 8_000_000
 """A matrix with no more entries than this is worth forming."""
 
+# This many random probes estimate a column's squared norm to sqrt(2 / 64), or 18%.
+_N_PROBES = 64
+# Probes are applied this many at a time, to bound the memory.
+PROBE_BLOCK = 16
+# With more than this fraction of non-zeros, dense products are quicker than sparse ones.
+SPARSE_FRACTION = 0.25
+# Up to this many entries, working with all of them costs less than a randomised method.
+SMALL_ENTRIES = CHEAP_ENTRIES // 8
+
 
 def is_explicit(matrix: Matrix) -> bool:
-    """Whether the entries are stored."""
+    """Return whether the matrix stores its entries, as an operator does not."""
     return not isinstance(matrix, LinearOperator)
 
 
 def compose(outer: Matrix, inner: Matrix, factored: bool = False) -> Matrix:
-    """``outer @ inner``, with stored entries where that is cheap.
+    """Return ``outer @ inner``, with stored entries where that is cheap.
 
     If ``factored``, a Kronecker product stays one where it can, and any operator that knows its
     entries gives them where it cannot.
@@ -42,7 +51,8 @@ def compose(outer: Matrix, inner: Matrix, factored: bool = False) -> Matrix:
         if isinstance(outer, Kronecker) and (merged := outer.before(inner)) is not None:
             return merged
         if is_explicit(outer) != is_explicit(inner):
-            outer, inner = expanded(outer), expanded(inner)
+            outer = expanded(outer)
+            inner = expanded(inner)
     selects = sp.issparse(outer) and np.diff(outer.indptr).max(initial=0) <= 1
     if selects and isinstance(inner, SeparableOperator):
         inner = expanded(inner)
@@ -56,89 +66,92 @@ def compose(outer: Matrix, inner: Matrix, factored: bool = False) -> Matrix:
 
 
 def expanded(matrix: Matrix) -> Matrix:
-    """An operator's entries, if it knows them and they are few."""
+    """Return an operator's entries if it knows them and they are few, or else the operator."""
     cheap = not is_explicit(matrix) and hasattr(matrix, "tocsr") and matrix.nnz <= CHEAP_ENTRIES
     return compact(matrix.tocsr()) if cheap else matrix
 
 
 def total(matrices: Sequence[Matrix]) -> Matrix:
-    """The sum of matrices or vectors, with stored entries if all have them."""
+    """Return the sum of matrices or vectors, with stored entries if all have them."""
     if len(matrices) > 1 and not all(map(is_explicit, matrices)):
         matrices = [aslinearoperator(matrix) for matrix in matrices]
     return reduce(lambda left, right: left + right, matrices)
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """The same matrix, in CSR format if it is sparse or mostly zeros."""
-    mostly_zeros = isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) <= matrix.size / 4
+    """Return the same matrix, in CSR format if it is sparse or mostly zeros."""
+    mostly_zeros = (
+        isinstance(matrix, np.ndarray) and np.count_nonzero(matrix) <= SPARSE_FRACTION * matrix.size
+    )
     return sp.csr_array(matrix) if mostly_zeros or sp.issparse(matrix) else matrix
 
 
 def diagonal(values: Array) -> sp.csr_array:
-    """The diagonal matrix of ``values``."""
+    """Return the diagonal matrix of ``values``."""
     return sp.diags_array(values, format="csr")
 
 
 def spans(lengths: Iterable[int]) -> list[slice]:
-    """Where each of several pieces lies when they are laid end to end."""
+    """Return the slice of each of several pieces that are laid end to end."""
     return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
 
 
 def selection(indices: Indices, size: int) -> sp.csr_array:
-    """The matrix that picks ``indices`` from a vector, and gives 0 for an index of -1."""
+    """Return the matrix that picks ``indices`` from a vector, and gives 0 for an index of -1."""
     picked = indices >= 0
     pointers = np.concatenate([[0], np.cumsum(picked)])
     return sp.csr_array((np.ones(pointers[-1]), indices[picked], pointers), (len(indices), size))
 
 
 def to_dense(matrix: Matrix) -> Array:
-    """All entries, as an array."""
+    """Return all entries, as an array."""
     if sp.issparse(matrix):
         return matrix.toarray()
     return matrix if is_explicit(matrix) else np.asarray(matrix @ np.eye(matrix.shape[1]))
 
 
 def to_sparse(matrix: Matrix) -> sp.csr_array:
-    """The non-zero entries, in CSR format."""
+    """Return the non-zero entries, in CSR format."""
     if hasattr(matrix, "tocsr"):
         return sp.csr_array(matrix.tocsr())
     return sp.csr_array(to_dense(matrix))
 
 
 def stored_entries(matrix: Matrix) -> int:
-    """At most how many entries `to_sparse` would store."""
+    """Return an upper bound on the number of entries that `to_sparse` would store."""
     return matrix.nnz if hasattr(matrix, "tocsr") else matrix.shape[0] * matrix.shape[1]
 
 
 def column_squares(matrix: Matrix, weights: Array | None = None) -> Array:
-    """Each column's sum of squares, with ``weights`` for the rows. An operator's may be rough."""
+    """Return each column's sum of squares, with ``weights`` for the rows.
+
+    For a large operator it is a randomised estimate, as in Hutchinson (1989).
+    """
+    height, width = matrix.shape
     if sp.issparse(matrix):
-        rows, weights = (
-            sp.csr_array(matrix),
-            np.ones(matrix.shape[0]) if weights is None else weights,
-        )
-        return _squares(rows.indptr, rows.indices, rows.data, weights, rows.shape[1])
+        rows = sp.csr_array(matrix)
+        weights = np.ones(height) if weights is None else weights
+        return _squares(rows.indptr, rows.indices, rows.data, weights, width)
     if weights is not None and (weights != 1).any():
-        return column_squares(compose(diagonal(np.sqrt(weights)), matrix, True))
+        return column_squares(compose(diagonal(np.sqrt(weights)), matrix, factored=True))
     if (squares := getattr(matrix, "column_squares", None)) is not None:
         return squares
-    probes, (height, width) = 64, matrix.shape
-    if is_explicit(matrix) or width <= probes or width * max(height, width) <= CHEAP_ENTRIES / 8:
+    if is_explicit(matrix) or width <= _N_PROBES or width * max(height, width) <= SMALL_ENTRIES:
         dense = to_dense(matrix)
         return np.einsum("ij,ij->j", dense, dense)
     rng = np.random.default_rng(0)
-    squares = np.zeros(matrix.shape[1])
-    for _ in range(probes // 16):
-        squares += np.square(matrix.T @ rng.choice([-1.0, 1.0], (matrix.shape[0], 16))).sum(axis=1)
-    squares /= probes
-    # The estimates scatter by 18%, which would only roughen columns that are in fact alike.
+    squares = np.zeros(width)
+    for _ in range(_N_PROBES // PROBE_BLOCK):
+        squares += np.square(matrix.T @ rng.choice([-1.0, 1.0], (height, PROBE_BLOCK))).sum(axis=1)
+    squares /= _N_PROBES
+    # Estimates near the median are set to it, so that noise does not make equal columns differ.
     typical = np.median(squares)
     return np.where((squares > typical / 2) & (squares < typical * 2), typical, squares)
 
 
 @kernel
 def _squares(indptr: Indices, indices: Indices, data: Array, weights: Array, width: int) -> Array:
-    """`np.bincount` would need more memory for its copies than the matrix has."""
+    """Sum each column's weighted squares in place, where `np.bincount` would copy the matrix."""
     squares = np.zeros(width)
     for row in range(len(weights)):
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):

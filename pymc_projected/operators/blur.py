@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import reduce
 from math import ceil, prod
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,9 +21,13 @@ from pymc_projected.checks import (
 )
 
 BOUNDARIES = ("zero", "periodic", "reflect")
-_BLOCK = 32
-KEEP = "Use it as an operator, with `@` or pymc_projected.forward."
+# Blocks of this many rows are large enough for BLAS, and contain few of the zeros off the band.
+_BLOCK_ROWS = 32
+KEEP_AS_OPERATOR = "Use it as an operator, with `@` or pymc_projected.forward."
+# Building the kernels takes several arrays of this length.
 _MAX_WEIGHTS = 100_000_000
+# The kernel ends at this many standard deviations, as SciPy's does.
+_TRUNCATE = 4
 
 
 def gaussian_blur(
@@ -54,7 +57,8 @@ def gaussian_blur(
     >>> (gaussian_blur(5, 1.0) @ np.array([0, 0, 1.0, 0, 0])).round(3)
     array([0.054, 0.242, 0.399, 0.242, 0.054])
     """
-    lengths, widths = as_shape(shape), as_array(sigma, "sigma")
+    lengths = as_shape(shape)
+    widths = as_array(sigma, "sigma")
     check_choice(boundary, "boundary", BOUNDARIES)
     if widths.shape not in ((), (len(lengths),)) or (widths < 0).any() or not widths.any():
         raise ValueError(
@@ -64,14 +68,14 @@ def gaussian_blur(
     pairs = list(zip(lengths, np.broadcast_to(widths, len(lengths)), strict=True))
     what = f"a blur of `shape` {lengths} and `sigma` {widths.tolist()}"
     remedy = "`sigma` is in samples: check its unit, or use a coarser grid."
-    entries = sum(length * (2 * int(4 * width + 0.5) + 1) for length, width in pairs)
+    entries = sum(length * (2 * _radius(width) + 1) for length, width in pairs)
     check_size(entries, _MAX_WEIGHTS, f"The kernels of {what} have {{}} weights", remedy)
     with within_memory(what, remedy):
         return SeparableOperator([_along_one_axis(n, width, boundary) for n, width in pairs])
 
 
 def source_of(places: Indices, length: int, boundary: str) -> Indices:
-    """The entry of a line whose value each place has, or -1 for a 0."""
+    """Map positions within or beyond a line to the entries that they copy, or to -1 for a 0."""
     if boundary == "periodic":
         return places % length
     if boundary == "reflect":
@@ -79,11 +83,16 @@ def source_of(places: Indices, length: int, boundary: str) -> Indices:
     return np.where((places >= 0) & (places < length), places, -1)
 
 
+def _radius(sigma: float) -> int:
+    return int(_TRUNCATE * sigma + 0.5)
+
+
 def _along_one_axis(length: int, sigma: float, boundary: str) -> sp.csr_array:
-    offsets = np.arange(-int(4 * sigma + 0.5), int(4 * sigma + 0.5) + 1)
+    offsets = np.arange(-_radius(sigma), _radius(sigma) + 1)
     kernel = np.exp(-0.5 * (offsets / (sigma or 1)) ** 2)
     rows = np.repeat(np.arange(length), len(offsets))
-    columns, values = rows + np.tile(offsets, length), np.tile(kernel / kernel.sum(), length)
+    columns = rows + np.tile(offsets, length)
+    values = np.tile(kernel / kernel.sum(), length)
     sources = source_of(columns, length, boundary)
     inside = sources >= 0
     return sp.csr_array((values[inside], (rows[inside], sources[inside])), (length, length))
@@ -102,7 +111,8 @@ class SeparableOperator(LinearOperator):
         super().__init__(np.float64, (prod(factor.shape[0] for factor in factors),) * 2)
 
     def _matmat(self, x: Array) -> Array:
-        before, current = 1, np.asarray(x, dtype=np.result_type(x, np.float64))
+        before = 1
+        current = np.asarray(x, dtype=np.result_type(x, np.float64))
         for factor, blocks in zip(self.factors, self._blocks, strict=True):
             source = current.reshape(before, factor.shape[0], -1)
             current = np.empty(source.shape, source.dtype)
@@ -122,24 +132,25 @@ class SeparableOperator(LinearOperator):
     _transpose = _adjoint
 
     def tocsr(self) -> sp.csr_array:
-        """The entries, as a sparse matrix."""
-        check_size(self.nnz, MAX_ENTRIES, "The blur has {} non-zero entries", KEEP)
-        with within_memory(f"the blur's {self.nnz:,} entries", KEEP):
+        """Return the entries, as a sparse matrix."""
+        check_size(self.nnz, MAX_ENTRIES, "The blur has {} non-zero entries", KEEP_AS_OPERATOR)
+        with within_memory(f"the blur's {self.nnz:,} entries", KEEP_AS_OPERATOR):
             return sp.csr_array(reduce(lambda a, b: sp.kron(a, b, format="csr"), self.factors))
 
     def toarray(self) -> Array:
-        """The entries, as a dense matrix."""
-        check_size(prod(self.shape), MAX_ENTRIES, "The dense blur has {} entries", KEEP)
-        with within_memory(f"a dense blur of shape {self.shape}", KEEP):
+        """Return the entries, as a dense matrix."""
+        check_size(prod(self.shape), MAX_ENTRIES, "The dense blur has {} entries", KEEP_AS_OPERATOR)
+        with within_memory(f"a dense blur of shape {self.shape}", KEEP_AS_OPERATOR):
             return self.tocsr().toarray()
 
 
-def _band_blocks(factor: sp.csr_array) -> list[tuple[slice, Any, Array]]:
+def _band_blocks(factor: sp.csr_array) -> list[tuple[slice, slice | Indices, Array]]:
+    """Cut a banded matrix into dense blocks, each with its rows and its columns."""
     blocks = []
-    for index in range(ceil(factor.shape[0] / _BLOCK)):
-        rows = slice(index * _BLOCK, (index + 1) * _BLOCK)
+    for index in range(ceil(factor.shape[0] / _BLOCK_ROWS)):
+        rows = slice(index * _BLOCK_ROWS, (index + 1) * _BLOCK_ROWS)
         used = np.unique(factor[rows].indices)
-        run = used[-1] - used[0] + 1 == len(used)
-        columns = slice(used[0], used[-1] + 1) if run else used
+        is_contiguous = used[-1] - used[0] + 1 == len(used)
+        columns = slice(used[0], used[-1] + 1) if is_contiguous else used
         blocks.append((rows, columns, factor[rows][:, used].toarray()))
     return blocks

@@ -4,14 +4,15 @@ For ``M = Q R`` with orthonormal Q, ``‖M x - c‖²`` is ``‖R x - Qᵀc‖²
 row, of zeros, carries that constant.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array
 from pymc_projected.operators.algebra import (
     CHEAP_ENTRIES,
+    PROBE_BLOCK,
+    SMALL_ENTRIES,
+    SPARSE_FRACTION,
     Matrix,
     column_squares,
     compose,
@@ -22,43 +23,56 @@ from pymc_projected.operators.algebra import (
 )
 from pymc_projected.operators.kronecker import Kronecker
 
-_TALL = 16
+# A dense matrix with this many rows to a column repays its QR factorisation.
+_MIN_ASPECT = 16
+# Singular values below this fraction of the largest are rounding errors.
 _ROUNDING = 1e-14
-_MOST_COLUMNS = 10_000
-_MOST_SKETCHED = 40_000_000
+# Outside these sizes, a sketch costs more time or memory than it is likely to save.
+_MAX_SKETCH_COLUMNS = 10_000
+_MAX_SKETCH_ENTRIES = 40_000_000
+_MIN_SKETCH_ROWS = 1024
+# The sketch grows through these numbers of columns, until the last few add nothing to its rank.
+_SKETCH_SIZES = (64, 256, 512, 1024)
+# The range is accepted when this many further columns lie in it to within rounding.
+_OVERSAMPLING = 16
+# Singular values that fall more slowly than this will not reach rounding in the largest sketch.
+_COLUMNS_PER_DECADE = 64
 
 
 class Compressed:
-    """``matrix`` is R with its row of zeros, or M itself if nothing is gained."""
+    """A compressed M. Its ``matrix`` is R and a row of zeros, or M if nothing is gained."""
 
     def __init__(self, M: Matrix, allowed: bool = True) -> None:
-        self._Q: Any = None
+        self._Q: Matrix | None = None
         if allowed and isinstance(M, Kronecker) and all(map(is_explicit, M.factors)):
             ranges = {id(factor): _range(factor) for factor in M.factors}
             Q = M.map(lambda factor: ranges[id(factor)])
             if 2 * Q.shape[1] <= Q.shape[0]:
-                self._Q, M = Q, M.map(lambda factor: ranges[id(factor)].T @ factor)
-        elif allowed and isinstance(M, np.ndarray) and len(M) >= _TALL * M.shape[1]:
+                self._Q = Q
+                M = M.map(lambda factor: ranges[id(factor)].T @ factor)
+        elif allowed and isinstance(M, np.ndarray) and len(M) >= _MIN_ASPECT * M.shape[1]:
             self._Q, M = np.linalg.qr(M)
         elif allowed and (basis := _sketched_range(M)) is not None:
-            self._Q, M = basis, np.asarray(M.T @ basis).T
+            self._Q = basis
+            M = np.asarray(M.T @ basis).T
         if isinstance(M, Kronecker):
             M = expanded(M)
-            M = M.toarray() if sp.issparse(M) and 4 * M.nnz > M.shape[0] * M.shape[1] else M
+            if sp.issparse(M) and M.nnz > SPARSE_FRACTION * M.shape[0] * M.shape[1]:
+                M = M.toarray()
         if self._Q is not None:
             M = compose(selection(np.append(np.arange(M.shape[0]), -1), M.shape[0]), M)
         self.matrix = M
 
     def target(self, c: Array) -> Array:
-        """The target that goes with `matrix`."""
+        """Return the target that goes with `matrix`."""
         if self._Q is None:
             return c
-        inside = self._Q.T @ c
-        return np.append(inside, np.linalg.norm(c - self._Q @ inside))
+        coefficients = self._Q.T @ c
+        return np.append(coefficients, np.linalg.norm(c - self._Q @ coefficients))
 
 
 def _range(factor: Matrix) -> Matrix:
-    """Orthonormal columns that span each column of the factor, to within its rounding."""
+    """Return orthonormal columns that span each column of the factor, to within its rounding."""
     height, width = factor.shape
     if height <= width or height * width > CHEAP_ENTRIES:
         return sp.eye_array(height, format="csr")
@@ -68,21 +82,27 @@ def _range(factor: Matrix) -> Matrix:
 
 
 def _sketched_range(M: Matrix) -> Array | None:
-    """As `_range`, from products with random columns, for a large matrix of low rank."""
-    (height, width), rng = M.shape, np.random.default_rng(0)
-    filled = not sp.issparse(M) or 4 * M.nnz > height * width
-    if not filled or width > _MOST_COLUMNS or height < 1024 or height * width < CHEAP_ENTRIES / 8:
+    """Return an orthonormal basis of the range of a large matrix, or None if its rank is high.
+
+    This is the randomised range finder of Halko, Martinsson and Tropp (2011).
+    """
+    (height, width) = M.shape
+    rng = np.random.default_rng(0)
+    is_dense = not sp.issparse(M) or M.nnz > SPARSE_FRACTION * height * width
+    is_large = height >= _MIN_SKETCH_ROWS and height * width >= SMALL_ENTRIES
+    if not (is_dense and is_large) or width > _MAX_SKETCH_COLUMNS:
         return None
-    lengths, images = np.sqrt(column_squares(M))[:, None], np.zeros((height, 0))
-    for count in (64, 256, 512, 1024):
-        if count > height / 4 or count * height > _MOST_SKETCHED:
+    lengths = np.sqrt(column_squares(M))[:, None]
+    images = np.zeros((height, 0))
+    for count in _SKETCH_SIZES:
+        if count > height / 4 or count * height > _MAX_SKETCH_ENTRIES:
             break
-        probes = rng.standard_normal(((count - images.shape[1]) // 16, width, 16))
+        probes = rng.standard_normal(((count - images.shape[1]) // PROBE_BLOCK, width, PROBE_BLOCK))
         images = np.hstack([images, *(M @ (p / np.where(lengths, lengths, 1)) for p in probes)])
         Q, R = np.linalg.qr(images)
         left, values, _ = np.linalg.svd(R)
-        if values[-16] <= _ROUNDING * values[0]:
-            return Q @ left[:, : count - 16]
-        if values[-1] > values[0] * 10 ** (-count / 64):
+        if values[-_OVERSAMPLING] <= _ROUNDING * values[0]:
+            return Q @ left[:, : count - _OVERSAMPLING]
+        if values[-1] > values[0] * 10 ** (-count / _COLUMNS_PER_DECADE):
             break
     return None

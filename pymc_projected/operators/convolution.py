@@ -21,8 +21,11 @@ from pymc_projected.checks import (
     check_size,
     within_memory,
 )
-from pymc_projected.operators.blur import BOUNDARIES, KEEP, source_of
+from pymc_projected.operators.blur import BOUNDARIES, KEEP_AS_OPERATOR, source_of
 from pymc_projected.operators.kronecker import Kronecker
+
+# A result of an FFT that is this small beside the largest is a rounded 0.
+_FFT_RTOL = 1e-13
 
 
 def convolution(
@@ -52,7 +55,8 @@ def convolution(
     >>> convolution([1, 2, 3], 4).toarray() @ [0, 1, 0, 0]
     array([1., 2., 3., 0.])
     """
-    weights, lengths = as_array(kernel, "kernel"), as_shape(shape)
+    weights = as_array(kernel, "kernel")
+    lengths = as_shape(shape)
     check_choice(boundary, "boundary", BOUNDARIES)
     if not 1 <= len(lengths) <= 3 or weights.ndim != len(lengths):
         raise ValueError(
@@ -66,20 +70,24 @@ def convolution(
 
 
 class Convolution(LinearOperator):
-    """A circular convolution on a grid that is long enough to hide the wrap, unless it is meant.
+    """A circular convolution, on a grid that is padded unless the boundary is periodic.
 
-    Products keep single precision, for the lanes.
+    Products of single-precision input stay in single precision, which the lanes need.
     """
 
     def __init__(self, kernel: Array, lengths: Shape, boundary: str) -> None:
         offsets = np.argwhere(kernel) - (np.array(kernel.shape) - 1) // 2
-        felt = (abs(offsets) < lengths).all(axis=1) | (boundary != "zero")
-        self._offsets, self._weights = offsets[felt], kernel[kernel != 0][felt]
-        self._lengths, self._boundary = lengths, boundary
-        self._axes, self._window = tuple(range(len(lengths))), tuple(map(slice, lengths))
-        before, after = self._offsets.max(axis=0, initial=0), -self._offsets.min(axis=0, initial=0)
-        room = before + after if boundary == "reflect" else np.maximum(before, after)
-        padded = [fft.next_fast_len(int(n), real=True) for n in lengths + room]
+        reaches_x = (abs(offsets) < lengths).all(axis=1) | (boundary != "zero")
+        self._offsets = offsets[reaches_x]
+        self._weights = kernel[kernel != 0][reaches_x]
+        self._lengths = lengths
+        self._boundary = boundary
+        self._axes = tuple(range(len(lengths)))
+        self._window = tuple(map(slice, lengths))
+        before = self._offsets.max(axis=0, initial=0)
+        after = -self._offsets.min(axis=0, initial=0)
+        padding = before + after if boundary == "reflect" else np.maximum(before, after)
+        padded = [fft.next_fast_len(int(n), real=True) for n in lengths + padding]
         self._grid = lengths if boundary == "periodic" else tuple(padded)
         self._mirror = None
         if boundary == "reflect":
@@ -92,7 +100,7 @@ class Convolution(LinearOperator):
         super().__init__(np.float64, (prod(lengths),) * 2)
 
     def _circular(self, x: Array, spectrum: Array, kept: Shape) -> Array:
-        """Axis by axis, so that no transform runs over padding or over what is cut off."""
+        """Convolve one axis at a time, so that no transform runs over padding or cropped rows."""
         *first, last = self._axes
         x = fft.rfft(x, self._grid[last], last)
         for axis in reversed(first):
@@ -103,11 +111,13 @@ class Convolution(LinearOperator):
         return fft.irfft(x, self._grid[last], last)[..., : kept[last], :].reshape(prod(kept), -1)
 
     def _matmat(self, x: Array) -> Array:
-        source, lengths = (x, self._lengths) if not self._mirror else (self._mirror @ x, self._grid)
+        source = self._mirror @ x if self._mirror else x
+        lengths = self._grid if self._mirror else self._lengths
         return self._circular(np.reshape(source, (*lengths, -1)), self._spectrum, self._lengths)
 
     def _rmatmat(self, x: Array) -> Array:
-        x, kept = np.reshape(x, (*self._lengths, -1)), self._grid if self._mirror else self._lengths
+        x = np.reshape(x, (*self._lengths, -1))
+        kept = self._grid if self._mirror else self._lengths
         back = self._circular(x, self._spectrum.conj(), kept)
         return self._mirror.T @ back if self._mirror else back
 
@@ -121,28 +131,34 @@ class Convolution(LinearOperator):
             return None
         spectrum = fft.rfftn(self._wrapped**2)[..., None].conj()
         squares = self._circular(np.ones((*self._lengths, 1)), spectrum, self._lengths)[:, 0]
-        return np.where(squares > 1e-13 * squares.max(), squares, 0)
+        return np.where(squares > _FFT_RTOL * squares.max(), squares, 0)
 
     def tocsr(self) -> sp.csr_array:
-        """The entries, as a sparse matrix."""
-        check_size(self.nnz, MAX_ENTRIES, "The convolution has {} non-zero entries", KEEP)
-        with within_memory(f"the convolution's {self.nnz:,} entries", KEEP):
+        """Return the entries, as a sparse matrix."""
+        check_size(
+            self.nnz, MAX_ENTRIES, "The convolution has {} non-zero entries", KEEP_AS_OPERATOR
+        )
+        with within_memory(f"the convolution's {self.nnz:,} entries", KEEP_AS_OPERATOR):
             columns, inside = np.zeros((2, self.shape[0], len(self._weights)), np.int32)
             places = np.indices(self._lengths, np.int32).reshape(len(self._lengths), -1, 1)
             for length, place, offsets in zip(self._lengths, places, self._offsets.T, strict=True):
                 source = source_of(place - offsets.astype(np.int32), length, self._boundary)
-                columns, inside = columns * length + source, inside + (source >= 0)
-            rows, taps = np.nonzero(kept := inside == len(self._lengths))
+                columns = columns * length + source
+                inside = inside + (source >= 0)
+            kept = inside == len(self._lengths)
+            rows, taps = np.nonzero(kept)
             return sp.csr_array((self._weights[taps], (rows, columns[kept])), self.shape)
 
     def toarray(self) -> Array:
-        """The entries, as a dense matrix."""
-        check_size(prod(self.shape), MAX_ENTRIES, "The dense convolution has {} entries", KEEP)
+        """Return the entries, as a dense matrix."""
+        check_size(
+            prod(self.shape), MAX_ENTRIES, "The dense convolution has {} entries", KEEP_AS_OPERATOR
+        )
         return self.tocsr().toarray()
 
 
 def _mirror(length: int, grid: int, before: int) -> sp.csr_array:
-    """Lay a line on a circular grid, with its mirror images after it and, at the end, before."""
+    """Return the matrix that pads a line to a circular grid, with a mirror image on each side."""
     places: Indices = np.arange(grid)
     sources = source_of(np.where(places < grid - before, places, places - grid), length, "reflect")
     return sp.csr_array((np.ones(grid), (places, sources)), (grid, length))

@@ -20,6 +20,7 @@ from pymc_projected.checks import (
 )
 
 BOUNDARIES = ("free", "zero", "periodic")
+# The coefficients grow like 2**order, so far higher orders would overflow.
 _MAX_ORDER = 100
 
 
@@ -96,14 +97,16 @@ def graph_difference(edges: ArrayLike, n: int) -> sp.csr_array:
     >>> graph_difference([(0, 1), (0, 2)], 3) @ [1.0, 4.0, 9.0]
     array([3., 8.])
     """
-    pairs, n = as_array(edges, "edges"), as_shape(as_count(n, "n"), "n")[0]
+    pairs = as_array(edges, "edges")
+    n = as_shape(as_count(n, "n"), "n")[0]
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
         raise ValueError(
             f"`edges` must have one pair of nodes in each row, got shape {pairs.shape}. For an "
             "adjacency matrix W, pass np.transpose(scipy.sparse.triu(W, 1).nonzero())."
         )
     wrong = ((pairs % 1 != 0) | (pairs < 0) | (pairs >= n)).any(axis=1)
-    if (rows := np.flatnonzero(wrong | (pairs[:, 0] == pairs[:, 1]))).size:
+    rows = np.flatnonzero(wrong | (pairs[:, 0] == pairs[:, 1]))
+    if rows.size:
         raise ValueError(
             f"Row {rows[0]} of `edges` is {pairs[rows[0]].tolist()}. Each edge "
             f"must join two different nodes, numbered from 0 to {n - 1}."
@@ -113,8 +116,9 @@ def graph_difference(edges: ArrayLike, n: int) -> sp.csr_array:
 
 
 def along_axis(matrix: sp.csr_array, shape: Shape, axis: int) -> sp.csr_array:
-    """The matrix that applies ``matrix`` along one axis of a flattened array."""
-    before, after = sp.eye_array(prod(shape[:axis])), sp.eye_array(prod(shape[axis + 1 :]))
+    """Return the matrix that applies ``matrix`` along one axis of a flattened array."""
+    before = sp.eye_array(prod(shape[:axis]))
+    after = sp.eye_array(prod(shape[axis + 1 :]))
     return sp.csr_array(sp.kron(sp.kron(before, matrix, format="csr"), after, format="csr"))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from pymc_projected.checks import Array, as_matrix
@@ -12,12 +13,20 @@ from pymc_projected.operators.algebra import Matrix
 from pymc_projected.operators.blur import SeparableOperator
 from pymc_projected.operators.convolution import Convolution
 
+# A user's operator may work in single precision, so these checks allow for its rounding.
+_BLOCK_RTOL = 1e-5
+_LINEARITY_RTOL = 1e-4
+_ADJOINT_RTOL = 1e-4
+
 
 class FunctionOperator(LinearOperator):
-    """A matrix given by its products, and its transpose's, with blocks of columns."""
+    """An operator whose product and adjoint product are functions of a block of columns."""
 
     def __init__(
-        self, shape: tuple[int, int], apply: Callable[[Array], Any], adjoint: Callable[[Array], Any]
+        self,
+        shape: tuple[int, int],
+        apply: Callable[[Array], ArrayLike],
+        adjoint: Callable[[Array], ArrayLike],
     ) -> None:
         self._functions = apply, adjoint
         super().__init__(np.float64, shape)
@@ -32,38 +41,45 @@ class FunctionOperator(LinearOperator):
 
 
 class _Product:
-    """One direction of a user's operator: in blocks if it can, and else column by column."""
+    """The product or the adjoint of a user's operator, applied in blocks if it supports them."""
 
     def __init__(self, operator: Any, prefix: str) -> None:
-        self._operator, self._prefix, self.in_blocks = operator, prefix, False
+        self._operator = operator
+        self._prefix = prefix
+        self.in_blocks = False
 
     def __call__(self, x: Array) -> Array:
         if self.in_blocks and x.shape[1] > 1:
             return getattr(self._operator, self._prefix + "matmat")(x.copy())
         product = getattr(self._operator, self._prefix + "matvec")
-        # Copies both ways, because a user's function may write to its input or reuse its output.
+        # Both are copied, because a user's function may write to its input or reuse its output.
         return np.array([np.array(product(column.copy())).ravel() for column in x.T]).T
 
     def try_blocks(self, x: Array, expected: Array) -> None:
-        """Many operators only work on flat vectors, and fail or go wrong on a block."""
+        """Use blocks only if they give the expected result, since many operators need vectors."""
         self.in_blocks = True
         try:
-            self.in_blocks = bool(abs(self(x) - expected).max() <= 1e-5 * abs(expected).max())
+            error = abs(self(x) - expected).max()
+            self.in_blocks = bool(error <= _BLOCK_RTOL * abs(expected).max())
         except Exception:
             self.in_blocks = False
 
 
 def as_operator(value: Any, name: str) -> Matrix:
-    """A checked matrix, or a checked operator from SciPy or PyLops."""
+    """Check a matrix, or an operator from SciPy or PyLops by the dot-product test."""
     if isinstance(value, SeparableOperator | Convolution):
         return value
     if not hasattr(value, "matvec"):
         return as_matrix(value, name)
-    apply, adjoint = _Product(value, ""), _Product(value, "r")
-    rng, (height, width) = np.random.default_rng(0), map(int, value.shape)
-    u, v = rng.standard_normal((width, 3)), rng.standard_normal((height, 3))
+    apply = _Product(value, "")
+    adjoint = _Product(value, "r")
+    rng = np.random.default_rng(0)
+    (height, width) = map(int, value.shape)
+    u = rng.standard_normal((width, 3))
+    v = rng.standard_normal((height, 3))
     try:
-        image, back = apply(u), adjoint(v)
+        image = apply(u)
+        back = adjoint(v)
     except (NotImplementedError, AttributeError) as error:
         raise ModelError(f"`{name}` has no adjoint. Give the operator an `rmatvec`.") from error
     if np.iscomplexobj(image) or np.iscomplexobj(back):
@@ -72,13 +88,11 @@ def as_operator(value: Any, name: str) -> Matrix:
         raise ModelError(
             f"`{name}` gives values that are not finite. Check `matvec` and `rmatvec`."
         )
-    if (
-        abs(apply(u[:, :1] - 3 * u[:, 1:2]).ravel() - image @ [1, -3, 0]).max()
-        > 1e-4 * abs(image).max()
-    ):
+    combined = apply(u[:, :1] - 3 * u[:, 1:2]).ravel()
+    if abs(combined - image @ [1, -3, 0]).max() > _LINEARITY_RTOL * abs(image).max():
         raise ModelError(f"`{name}` is not linear. Move any offset out of it, into the mean.")
     mismatch = np.linalg.norm(image.T @ v - u.T @ back) / (np.linalg.norm(image) or 1)
-    if mismatch > 1e-4:
+    if mismatch > _ADJOINT_RTOL:
         raise ModelError(
             f"The adjoint of `{name}` is wrong: <A u, v> and <u, Aᵀ v> differ by {mismatch:.1g} of "
             "their size. Make `rmatvec` the exact transpose of `matvec`."

@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike
 
 from pymc_projected.checks import as_array
 
+# np.geomspace and its like may miss their ends by a few units in the last place.
+_END_ULPS = 4
+
 
 def interpolation(points: ArrayLike, knots: ArrayLike) -> sp.csr_array:
     """The matrix that takes a curve's values at ``knots`` to its values at ``points``.
@@ -30,28 +33,29 @@ def interpolation(points: ArrayLike, knots: ArrayLike) -> sp.csr_array:
     array([ 5., 15.])
     """
     given = np.asarray(points), np.asarray(knots)
-    if (kinds := {each.dtype.kind for each in given}) & set("mM"):
+    kinds = {each.dtype.kind for each in given}
+    if kinds & set("mM"):
         if len(kinds) > 1:
             raise TypeError("`points` and `knots` must both be dates, both durations, or numbers.")
         points, knots = ((each - given[1].flat[0]) / np.timedelta64(1, "s") for each in given)
-    places, grid = as_array(points, "points", ndim=1), as_array(knots, "knots", ndim=1)
+    places = as_array(points, "points", ndim=1)
+    grid = as_array(knots, "knots", ndim=1)
     if len(grid) < 2 or not (np.diff(grid) > 0).all():
         raise ValueError(
             "`knots` must be at least two strictly increasing positions. np.unique sorts them."
         )
-    # geomspace and its like may miss their ends.
     single = any(each.dtype == np.float32 for each in given)
-    rounding = 4 * np.spacing(abs(grid[[0, -1]]).astype(np.float32 if single else float))
-    if (
-        outside := places[(places < grid[0] - rounding[0]) | (places > grid[-1] + rounding[1])]
-    ).size:
+    rounding = _END_ULPS * np.spacing(abs(grid[[0, -1]]).astype(np.float32 if single else float))
+    outside = places[(places < grid[0] - rounding[0]) | (places > grid[-1] + rounding[1])]
+    if outside.size:
         raise ValueError(
             f"{outside.size} of `points` are outside the `knots`, {grid[0]:g} to {grid[-1]:g}, "
             f"such as {outside[0].item()!r}. Extend the knots, or clip the points."
         )
     left = np.clip(np.searchsorted(grid, places, "right") - 1, 0, len(grid) - 2)
-    share = np.clip((places - grid[left]) / np.diff(grid)[left], 0, 1)
-    values, columns = np.column_stack([1 - share, share]), np.column_stack([left, left + 1])
+    fraction = np.clip((places - grid[left]) / np.diff(grid)[left], 0, 1)
+    values = np.column_stack([1 - fraction, fraction])
+    columns = np.column_stack([left, left + 1])
     pointers = 2 * np.arange(len(places) + 1)
     matrix = sp.csr_array((values.ravel(), columns.ravel(), pointers), (len(places), len(grid)))
     matrix.eliminate_zeros()

@@ -1,6 +1,6 @@
 """Products along the axes of an array, kept as their factors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from math import prod
 from typing import Any
@@ -11,9 +11,15 @@ from scipy.sparse.linalg import LinearOperator
 
 from pymc_projected.checks import Array, Shape
 
+# With fewer columns, one product of transposed data is quicker than a batch of products.
+_MIN_BATCHED_COLUMNS = 8
+
 
 class Kronecker(LinearOperator):
-    """Each factor acts along one axis. A factor that is a number is that length's identity."""
+    """A Kronecker product, in which each factor acts along one axis of a flattened array.
+
+    A factor that is an integer stands for the identity of that size.
+    """
 
     def __init__(self, factors: Sequence[Any]) -> None:
         self._factors = list(factors)
@@ -27,14 +33,15 @@ class Kronecker(LinearOperator):
 
     @classmethod
     def along(cls, matrix: Any, shape: Shape, axis: int) -> "Kronecker":
-        """The operator that applies ``matrix`` along one axis of a flattened array."""
+        """Return the operator that applies ``matrix`` along one axis of a flattened array."""
         return cls([matrix if place == axis else int(n) for place, n in enumerate(shape)])
 
     def _matmat(self, x: Array) -> Array:
-        current, before = np.asarray(x, float), 1
+        current = np.asarray(x, float)
+        before = 1
         for factor, height, width in zip(self._factors, self._heights, self._widths, strict=True):
             lines = current.reshape(before, width, -1)
-            if isinstance(factor, np.ndarray) and lines.shape[2] >= 8:
+            if isinstance(factor, np.ndarray) and lines.shape[2] >= _MIN_BATCHED_COLUMNS:
                 current = factor @ lines
             elif not isinstance(factor, int):
                 lines = factor @ lines.swapaxes(0, 1).reshape(width, -1)
@@ -47,12 +54,12 @@ class Kronecker(LinearOperator):
 
     _transpose = _adjoint
 
-    def map(self, function: Any) -> "Kronecker":
-        """The product of a function of each factor that is no identity."""
+    def map(self, function: Callable[[Any], Any]) -> "Kronecker":
+        """Apply a function to each factor but the identities, and return the new product."""
         return Kronecker([f if isinstance(f, int) else function(f) for f in self._factors])
 
     def after(self, outer: Any) -> "Kronecker | None":
-        """``outer @ self``, if that is such a product too."""
+        """Return ``outer @ self`` if it is a Kronecker product too, or else None."""
         if not isinstance(outer, Kronecker):
             return self._scaled(outer)
         if outer._widths != self._heights or not (outer._is_stored and self._is_stored):
@@ -65,10 +72,11 @@ class Kronecker(LinearOperator):
         )
 
     def before(self, inner: Any) -> "Kronecker | None":
-        """``self @ inner``, if that is such a product too."""
+        """Return ``self @ inner`` if it is a Kronecker product too, or else None."""
         return self._scaled(inner)
 
     def _scaled(self, matrix: Any) -> "Kronecker | None":
+        """Return the product with ``matrix`` if that is a multiple of the identity, or None."""
         if not (sp.issparse(matrix) and matrix.shape == (matrix.nnz,) * 2 and self._is_stored):
             return None
         values = matrix.diagonal()
@@ -90,7 +98,7 @@ class Kronecker(LinearOperator):
         return reduce(np.kron, parts)
 
     def tocsr(self) -> sp.csr_array:
-        """The entries, as a sparse matrix."""
+        """Return the entries, as a sparse matrix."""
         parts = [
             sp.eye_array(f)
             if isinstance(f, int)

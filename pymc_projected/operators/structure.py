@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,9 +12,18 @@ from pymc_projected.checks import Array, as_matrix, check_size
 from pymc_projected.operators.algebra import Matrix, compact, diagonal, to_dense
 from pymc_projected.operators.rank import check_factorable, null_space
 
-_MAX_DENSE = 10_000
-_MAX_GIVEN_DENSE = 20_000
+# A dense factor takes quadratic memory. More is allowed if the user already has a dense matrix.
+_MAX_DENSIFIED_ROWS = 10_000
+_MAX_DENSE_ROWS = 20_000
 _REMEDY = "Pass a sparse factor of the precision as `L`."
+# A matrix may have been computed in single precision, and so be this far from symmetric and PSD.
+_INPUT_RTOL = 1e-6
+# A row whose diagonal dominance is this small beside its diagonal entry sums to 0.
+_DOMINANCE_RTOL = 1e-14
+# Below this fraction of its diagonal entry, a pivot needs the rank-revealing dense method.
+_MIN_SPARSE_PIVOT = 1e-7
+# The rounding error of a Cholesky pivot grows by up to about ten epsilons with each row.
+_RANK_TOL_PER_ROW = 2e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +40,13 @@ class Structure:
         return sp.csr_array((self.L.shape[1], 0)) if self.full_rank else null_space(self.L)
 
     @classmethod
-    def from_factor(cls, value: Any, name: str = "L") -> "Structure":
-        """From L itself."""
+    def from_factor(cls, value: Matrix, name: str = "L") -> "Structure":
+        """Make the structure from L itself."""
         return cls(compact(as_matrix(value, name)))
 
     @classmethod
-    def from_precision(cls, value: Any, name: str = "Q") -> "Structure":
-        """From a symmetric positive semi-definite matrix."""
+    def from_precision(cls, value: Matrix, name: str = "Q") -> "Structure":
+        """Factor a symmetric positive semi-definite precision matrix."""
         Q = compact(_symmetric(value, name))
         if sp.issparse(Q):
             if (L := _graph_factor(Q)) is not None:
@@ -50,20 +58,19 @@ class Structure:
         return cls(L, L.shape[0] == L.shape[1])
 
     @classmethod
-    def from_covariance(cls, value: Any, name: str = "cov") -> "Structure":
-        """From a symmetric matrix that is positive definite, or would be but for rounding."""
+    def from_covariance(cls, value: Matrix, name: str = "cov") -> "Structure":
+        """Factor a covariance that is positive definite, or would be but for rounding."""
         cov = compact(_symmetric(value, name))
         if sp.issparse(cov) and cov.nnz == cov.shape[0] and (cov.diagonal() > 0).all():
             return cls(diagonal(cov.diagonal() ** -0.5), True)
         single = getattr(value, "dtype", None) == np.float32
-        root = _covariance_root(
-            _dense(cov, name), float(np.finfo("f4" if single else "f8").eps), name
-        )
+        eps = float(np.finfo("f4" if single else "f8").eps)
+        root = _covariance_root(_dense(cov, name), eps, name)
         return cls(solve_triangular(root, np.eye(len(root)), lower=True), True)
 
 
 def cholesky(matrix: Array, name: str) -> Array:
-    """The lower Cholesky factor, or an error that names the matrix."""
+    """Return the lower Cholesky factor, or raise an error that names the matrix."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -74,9 +81,9 @@ def cholesky(matrix: Array, name: str) -> Array:
 
 
 def _covariance_root(cov: Array, eps: float, name: str) -> Array:
-    """A Cholesky factor, with a little added to each variance if the spectrum fades into rounding.
+    """Return a Cholesky factor, with jitter if the eigenvalues decay gradually into rounding.
 
-    A spectrum that drops to 0 at once is a true lack of rank, and is refused.
+    Eigenvalues that drop to 0 at once show a true lack of rank, which is refused.
     """
     variances = np.diag(cov)
     if (variances > 0).all():
@@ -91,13 +98,13 @@ def _covariance_root(cov: Array, eps: float, name: str) -> Array:
     return cholesky(cov, name)
 
 
-def _symmetric(value: Any, name: str) -> Matrix:
+def _symmetric(value: Matrix, name: str) -> Matrix:
     if isinstance(value, np.ndarray) and value.ndim:
-        check_size(len(value), _MAX_GIVEN_DENSE, f"`{name}` is dense with {{}} rows", _REMEDY)
+        check_size(len(value), _MAX_DENSE_ROWS, f"`{name}` is dense with {{}} rows", _REMEDY)
     matrix = as_matrix(value, name)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`{name}` must be square, got shape {matrix.shape}.")
-    if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+    if abs(matrix - matrix.T).max() > _INPUT_RTOL * abs(matrix).max():
         raise ValueError(
             f"`{name}` must be symmetric. If it is a factor of the precision, pass `L`."
         )
@@ -105,48 +112,53 @@ def _symmetric(value: Any, name: str) -> Matrix:
 
 
 def _dense(matrix: Matrix, name: str) -> Array:
-    if sp.issparse(matrix) and matrix.shape[0] > _MAX_DENSE:
+    if sp.issparse(matrix) and matrix.shape[0] > _MAX_DENSIFIED_ROWS:
         raise ValueError(
             f"`{name}` has {matrix.shape[0]:,} rows and no sparse factor, and the limit for a "
-            f"dense one is {_MAX_DENSE:,}. {_REMEDY}"
+            f"dense one is {_MAX_DENSIFIED_ROWS:,}. {_REMEDY}"
         )
     return to_dense(matrix)
 
 
 def _graph_factor(Q: sp.csr_array) -> sp.csr_array | None:
-    """One row for each neighbouring pair and each surplus, if Q is diagonally dominant."""
+    """Factor a diagonally dominant Q as a weighted incidence matrix, or return None.
+
+    The factor has a row for each edge, and one for each row of Q that is strictly dominant.
+    """
     edges = sp.triu(Q, k=1, format="coo")
-    surplus = 2 * Q.diagonal() - abs(Q).sum(axis=1)
-    surplus[abs(surplus) <= 1e-14 * Q.diagonal()] = 0
-    if (surplus < 0).any():
+    dominance = 2 * Q.diagonal() - abs(Q).sum(axis=1)
+    dominance[abs(dominance) <= _DOMINANCE_RTOL * Q.diagonal()] = 0
+    if (dominance < 0).any():
         return None
-    roots, rows = np.sqrt(abs(edges.data)), np.tile(np.arange(edges.nnz), 2)
+    roots = np.sqrt(abs(edges.data))
+    rows = np.tile(np.arange(edges.nnz), 2)
     values = np.concatenate([roots, np.sign(edges.data) * roots])
     pairs = sp.csr_array(
         (values, (rows, np.concatenate([edges.row, edges.col]))), (edges.nnz, Q.shape[0])
     )
-    return sp.vstack([pairs, diagonal(np.sqrt(surplus))[surplus > 0]], format="csr")
+    return sp.vstack([pairs, diagonal(np.sqrt(dominance))[dominance > 0]], format="csr")
 
 
 def _sparse_factor(Q: sp.csr_array) -> sp.csr_array | None:
-    """A sparse Cholesky factor, if Q is clearly positive definite."""
+    """Return a sparse Cholesky factor, or None unless Q is clearly positive definite."""
     try:
         lu = splu(Q.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
     pivots = lu.U.diagonal()
-    if (lu.perm_r != lu.perm_c).any() or (pivots[lu.perm_c] <= 1e-7 * abs(Q.diagonal())).any():
+    is_small = pivots[lu.perm_c] <= _MIN_SPARSE_PIVOT * abs(Q.diagonal())
+    if (lu.perm_r != lu.perm_c).any() or is_small.any():
         return None
     return sp.csr_array(diagonal(pivots**-0.5) @ lu.U)[:, lu.perm_c]
 
 
 def _dense_factor(matrix: Matrix, name: str) -> Array:
-    """A pivoted Cholesky factor, with one row for each unit of rank."""
+    """Return a pivoted Cholesky factor, which has as many rows as the matrix has rank."""
     Q = _dense(matrix, name)
     scale = np.sqrt(np.where(np.diag(Q) > 0, np.diag(Q), 1))
     Q = Q / scale / scale[:, None]
-    factor, order, rank, _ = lapack.dpstrf(Q, tol=2e-15 * len(Q))
+    factor, order, rank, _ = lapack.dpstrf(Q, tol=_RANK_TOL_PER_ROW * len(Q))
     L = np.triu(factor)[:rank, np.argsort(order)]
-    if abs(L.T @ L - Q).max() > 1e-6:
+    if abs(L.T @ L - Q).max() > _INPUT_RTOL:
         raise ValueError(f"`{name}` is not positive semi-definite, so it is no precision matrix.")
     return L * scale

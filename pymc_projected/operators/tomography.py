@@ -118,7 +118,8 @@ def fan_beam(
     array([[0., 1., 0., 0., 1., 0., 0., 1., 0.]])
     """
     _check_scan(n, angles, rays)
-    radius, degrees = as_positive(source_origin, "source_origin"), _angles(angles)
+    radius = as_positive(source_origin, "source_origin")
+    degrees = _angles(angles)
     half_side = as_count(n, "n") * as_positive(pixel_size, "pixel_size") / 2
     if (radius * np.maximum(abs(cosdg(degrees)), abs(sindg(degrees))) < half_side).any():
         raise ValueError(
@@ -135,7 +136,8 @@ def fan_beam(
 
 
 def _check_scan(n: int, angles: ArrayLike, rays: int) -> None:
-    n, lines = as_count(n, "n"), len(_angles(angles)) * as_count(rays, "rays")
+    n = as_count(n, "n")
+    lines = len(_angles(angles)) * as_count(rays, "rays")
     check_size(n * n, MAX_COMPONENTS, f"An image with `n` = {n:,} has {{}} pixels", _REMEDY)
     what = f"{lines:,} rays through an image with `n` = {n:,} give about {{}} entries"
     check_size(lines * n, MAX_ENTRIES, what, _REMEDY)
@@ -149,15 +151,20 @@ def _angles(angles: ArrayLike) -> Array:
 
 
 def _detector(rays: int, spacing: float, center: float | None) -> Array:
+    """Return the position of each ray on the detector."""
     rays = as_count(rays, "rays")
     middle = (rays - 1) / 2 if center is None else float(as_array(center, "center", ndim=0))
     return (np.arange(rays, dtype=float) - middle) * as_positive(spacing, "spacing")
 
 
 def _trace(n: int, views: Iterable[tuple[Array, Array, Array]], pixel_size: float) -> sp.csr_array:
-    n, pixel_size = as_count(n, "n"), as_positive(pixel_size, "pixel_size")
-    # Growing in place, because stacking the views would hold the matrix twice.
-    lengths, pixels, counts = array("d"), array("i"), [np.zeros(1, int)]
+    """Stack the chords of the views, each of which is the ``(cos, sin, offset)`` of its rays."""
+    n = as_count(n, "n")
+    pixel_size = as_positive(pixel_size, "pixel_size")
+    # The arrays grow in place, because stacking the views would store the matrix twice.
+    lengths = array("d")
+    pixels = array("i")
+    counts = [np.zeros(1, int)]
     for cos, sin, offset in views:
         block = _chords(n, cos, sin, offset / pixel_size)
         lengths.frombytes((block.data * pixel_size).tobytes())
@@ -169,16 +176,20 @@ def _trace(n: int, views: Iterable[tuple[Array, Array, Array]], pixel_size: floa
 
 
 def _chords(n: int, cos: Array, sin: Array, offset: Array) -> sp.csr_array:
-    """Chords of the lines ``X cos + Y sin = offset`` through unit pixels (Siddon's method)."""
-    cos, sin, offset = cos[:, None], sin[:, None], offset[:, None]
+    """Return the chords of the lines ``X cos + Y sin = offset`` in unit pixels (Siddon, 1985)."""
+    cos = cos[:, None]
+    sin = sin[:, None]
+    offset = offset[:, None]
     edges = np.arange(n + 1) - n / 2
     # A line is (offset cos - t sin, offset sin + t cos); find the t at which it meets each edge.
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.hstack([(offset * cos - edges) / sin, (edges - offset * sin) / cos])
     t = np.sort(np.clip(np.nan_to_num(t, nan=n), -n, n), axis=1)
-    length, middle = np.diff(t, axis=1), (t[:, 1:] + t[:, :-1]) / 2
+    length = np.diff(t, axis=1)
+    middle = (t[:, 1:] + t[:, :-1]) / 2
     column = np.floor(offset * cos - middle * sin + n / 2)
     row = n - 1 - np.floor(offset * sin + middle * cos + n / 2)
     hit = (length > _SHORTEST_CHORD) & (column >= 0) & (column < n) & (row >= 0) & (row < n)
-    ray, pixel = np.nonzero(hit)[0].astype(np.int32), (row * n + column)[hit].astype(np.int32)
+    ray = np.nonzero(hit)[0].astype(np.int32)
+    pixel = (row * n + column)[hit].astype(np.int32)
     return sp.csr_array((length[hit], (ray, pixel)), shape=(len(t), n * n))

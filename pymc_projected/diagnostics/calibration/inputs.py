@@ -1,10 +1,10 @@
 """Check what `calibrate` is given, before anything is sampled."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import Array, as_array
@@ -14,9 +14,12 @@ from pymc_projected.errors import ModelError
 from pymc_projected.frontend.variables.coords import layout_of
 from pymc_projected.frontend.variables.distribution import current_prior, projected_variables
 
+# A truth that misses a bound by this fraction of the largest value does so only by rounding.
+_BOUND_RTOL = 1e-12
+
 
 def find_variable(model: pm.Model, var_name: str) -> Variable:
-    """The `ProjectedGaussian` of this name, in a model that has data to simulate."""
+    """Return the `ProjectedGaussian` of this name, in a model that has data to simulate."""
     options = {rv.name: rv for rv in projected_variables(model)}
     if not isinstance(var_name, str) or var_name not in options:
         raise ValueError(
@@ -32,12 +35,14 @@ def find_variable(model: pm.Model, var_name: str) -> Variable:
 
 
 def is_singular(rv: Variable) -> bool:
-    """Whether a `ProjectedGaussian` cannot be drawn from."""
+    """Return whether the prior of a `ProjectedGaussian` is singular, and so has no draws."""
     return bool(rv.owner.op.prior.unrestrained.shape[1])
 
 
-def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) -> Array | None:
-    """One feasible x to a row, or None if the prior is to supply them."""
+def read_truths(
+    model: pm.Model, rv: Variable, truths: ArrayLike | None, simulations: int
+) -> Array | None:
+    """Return the checked truths along a first axis, or None if the prior is to supply them."""
     prior = current_prior(rv)
     if truths is None:
         if is_singular(rv):
@@ -46,11 +51,14 @@ def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) ->
                 f"Give `truths`, such as find_mode()[{rv.name!r}] or phantoms like your object."
             )
         return None
-    if (dims := model.named_vars_to_dims.get(rv.name)) and (axes := axes_of(truths)):
+    dims = model.named_vars_to_dims.get(rv.name)
+    axes = axes_of(truths)
+    if dims and axes:
         leading = [dim for dim in getattr(truths, "dims", ()) if dim not in dims] or ["batch"]
         rows = leading[:1] if len(axes) > len(dims) else []
         truths = layout_of(model, (*rows, *dims)).array(truths, "truths")
-    array, forms = as_array(truths, "truths"), (prior.shape, (prior.region.size,))
+    array = as_array(truths, "truths")
+    forms = (prior.shape, (prior.region.size,))
     if not array.size or (array.shape not in forms and array.shape[1:] not in forms):
         raise ValueError(
             f"`truths` has shape {array.shape}, but {rv.name!r} has shape {prior.shape}. Give one "
@@ -63,7 +71,7 @@ def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) ->
             "so some would go unused. Raise `simulations`, or give fewer."
         )
     clipped = np.clip(flat, prior.region.lower, prior.region.upper)
-    flat = np.where(abs(clipped - flat) <= 1e-12 * abs(flat).max(), clipped, flat)
+    flat = np.where(abs(clipped - flat) <= _BOUND_RTOL * abs(flat).max(), clipped, flat)
     for row, x in enumerate(flat):
         if not prior.region.contains(x):
             raise ValueError(
@@ -74,9 +82,9 @@ def read_truths(model: pm.Model, rv: Variable, truths: Any, simulations: int) ->
 
 
 def read_quantities(
-    model: pm.Model, rv: Variable, quantities: Mapping[str, Callable[[Array], Any]] | None
+    model: pm.Model, rv: Variable, quantities: Mapping[str, Callable[[Array], ArrayLike]] | None
 ) -> Quantities:
-    """Functions, under names that no other row of the report has."""
+    """Check the quantities, whose names must differ from the other rows of the report."""
     if quantities is None:
         return {}
     if not isinstance(quantities, Mapping) or not all(
@@ -93,7 +101,7 @@ def read_quantities(
 
 
 def true_quantities(quantities: Quantities, var_name: str, truths: Array) -> dict[str, Array]:
-    """Each quantity at each truth."""
+    """Evaluate each quantity at each truth."""
     found = {}
     for name, function in quantities.items():
         try:

@@ -1,4 +1,4 @@
-"""What a worker does: sample simulated data, and keep only the scores."""
+"""The task of a worker: sample one simulated data set, and keep only its scores."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from pymc_projected.diagnostics.calibration.scores import (
     Quantities,
     Score,
     at_bound,
+    bound_counts,
     evaluate,
+    may_be_at_bound,
     score,
     split_names,
-    tally,
-    uncertain,
 )
 from pymc_projected.frontend.variables.distribution import current_prior
 from pymc_projected.gibbs.randomness import Key
@@ -23,7 +23,7 @@ from pymc_projected.runs.runner import Arrays, Runner
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What all simulations share."""
+    """The runner and the settings that all simulations share."""
 
     runner: Runner
     var_name: str
@@ -32,17 +32,18 @@ class Plan:
 
 
 class Outcome(NamedTuple):
-    """All that is kept of one simulation."""
+    """The scores of one simulation, and any trouble that it had."""
 
     scores: dict[str, Score]
-    tally: Indices
+    bound_counts: Indices
     converged: bool
     warned: list[Warning]
 
 
 def refit(plan: Plan, data: Arrays, truths: Arrays, key: Key) -> Outcome:
     """Sample one data set, and compare the draws with its ``truths``."""
-    runner, name = plan.runner, plan.var_name
+    runner = plan.runner
+    name = plan.var_name
     model = runner.model
     for rv in model.observed_RVs:
         model.rvs_to_values[rv].set_value(np.array(data[rv.name], rv.dtype))
@@ -51,13 +52,14 @@ def refit(plan: Plan, data: Arrays, truths: Arrays, key: Key) -> Outcome:
     draws, statistics = runner.advance(runner.tune + plan.draws)
 
     region = current_prior(model.named_vars[name]).region
-    flat, truth = draws[name].reshape(plan.draws, -1), np.ravel(truths[name])
+    flat = draws[name].reshape(plan.draws, -1)
+    truth = np.ravel(truths[name])
     scores = {name: score(name, flat, truth)}
-    if uncertain(region).any():
-        on = at_bound(region, truth)
-        for row, side in zip(split_names(name), (on, ~on), strict=True):
+    if may_be_at_bound(region).any():
+        is_at_bound = at_bound(region, truth)
+        for row, side in zip(split_names(name), (is_at_bound, ~is_at_bound), strict=True):
             scores[row] = score(name, flat[:, side], truth[side])
     draws |= {row: evaluate(function, draws[name]) for row, function in plan.quantities.items()}
     scores |= {row: score(row, draws[row], truths[row]) for row in truths if row != name}
     converged = statistics["converged"].all() and not np.any(statistics.get("diverging", False))
-    return Outcome(scores, tally(region, flat, truth), bool(converged), warned)
+    return Outcome(scores, bound_counts(region, flat, truth), bool(converged), warned)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The plot groups the shares into this many bins, so that each has enough components.
 _BINS = 10
 
 
@@ -44,7 +45,7 @@ class Calibration:
     unconverged: list[int]
     notes: list[str]
     _rows: dict[str, Pooled]
-    _tally: Indices
+    _bound_counts: Indices
 
     @property
     def coverage(self) -> dict[str, float]:
@@ -107,7 +108,7 @@ class Calibration:
         >>> report.probability_at_bound([0.0, 0.5]).round()
         array([0., 1.])
         """
-        if not self._tally.any():
+        if not self._bound_counts.any():
             raise ValueError(
                 f"{self.var_name!r} has no bounds that a component can be on or off, so there is "
                 "no probability to give. For another event, name a quantity in `calibrate`."
@@ -119,17 +120,19 @@ class Calibration:
             raise TypeError(
                 f"`shares` must be an array of numbers, got {type(shares).__name__}. {advice}"
             ) from None
-        if (outside := values[(values < 0) | (values > 1)]).size:
+        outside = values[(values < 0) | (values > 1)]
+        if outside.size:
             raise ValueError(f"`shares` must be between 0 and 1, got {outside[0]:g}. {advice}")
-        mapped = np.where(np.isnan(values), np.nan, np.interp(values, *self._map()))[()]
+        mapped = np.where(np.isnan(values), np.nan, np.interp(values, *self._isotonic_fit()))[()]
         if isinstance(shares, xr.DataArray):
             return shares.copy(data=mapped).rename("probability_at_bound")
         return mapped
 
-    def _map(self) -> tuple[Array, Array]:
-        totals = self._tally.sum(axis=0)
+    def _isotonic_fit(self) -> tuple[Array, Array]:
+        """Return the shares that occurred, and the fitted probability at each."""
+        totals = self._bound_counts.sum(axis=0)
         seen = np.flatnonzero(totals)
-        fit = isotonic_regression(self._tally[1, seen] / totals[seen], weights=totals[seen])
+        fit = isotonic_regression(self._bound_counts[1, seen] / totals[seen], weights=totals[seen])
         return seen / self.draws, fit.x
 
     def plot(self) -> "Figure":
@@ -151,7 +154,7 @@ class Calibration:
         >>> len(report.plot().axes)
         2
         """
-        panels = 1 + bool(self._tally.any())
+        panels = 1 + bool(self._bound_counts.any())
         size = 5 * panels, max(3.8, 0.3 * len(self._rows))
         figure, axes = pyplot().subplots(
             1, panels, figsize=size, layout="constrained", squeeze=False
@@ -172,10 +175,12 @@ class Calibration:
         ax.set_title(f"{PROB:.0%} intervals in {self.simulations} simulations{failed}")
 
     def _plot_map(self, ax: "Axes") -> None:
-        shares, totals = np.arange(self.draws + 1) / self.draws, self._tally.sum(axis=0)
-        bins = np.ceil(shares * _BINS).astype(int)  # a share of 0 has its own bin
+        shares = np.arange(self.draws + 1) / self.draws
+        totals = self._bound_counts.sum(axis=0)
+        bins = np.ceil(shares * _BINS).astype(int)  # A share of 0 has its own bin.
         count, on, position = (
-            np.bincount(bins, weights) for weights in (totals, self._tally[1], shares * totals)
+            np.bincount(bins, weights)
+            for weights in (totals, self._bound_counts[1], shares * totals)
         )
         seen = count > 0
         ax.plot([0, 1], [0, 1], "--", color="0.5", linewidth=1, label="the share itself")

@@ -1,7 +1,7 @@
 """Run a model forward, and make a copy of it that takes the simulated data."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -25,14 +25,15 @@ class Simulated(NamedTuple):
 
 
 def with_replaceable_data(model: pm.Model) -> pm.Model:
-    """A copy in which each observed value is a shared variable that nothing else uses."""
+    """Return a copy in which each observed value is a shared variable that nothing else uses."""
     copy = cloudpickle.loads(cloudpickle.dumps(model))
     for rv in copy.observed_RVs:
         old = copy.rvs_to_values[rv]
         value = np.array(Values()[old], rv.dtype)
         new = pytensor.shared(value, name=rv.name, shape=old.type.shape)
         copy.values_to_rvs.pop(old, None)
-        copy.rvs_to_values[rv], copy.values_to_rvs[new] = new, rv
+        copy.rvs_to_values[rv] = new
+        copy.values_to_rvs[new] = rv
     # The runner is faster without them, but then it would not impute.
     if len(parameters(copy)) == len(copy.free_RVs):
         copy.deterministics.clear()
@@ -40,20 +41,20 @@ def with_replaceable_data(model: pm.Model) -> pm.Model:
 
 
 def parameters(model: pm.Model) -> list[Variable]:
-    """The free variables that are not missing data, which only their names tell of."""
+    """Return the free variables other than imputed data, which are known by their names."""
     observed = {rv.name.removesuffix("_observed") for rv in model.observed_RVs}
     return [rv for rv in model.free_RVs if rv.name not in {f"{n}_unobserved" for n in observed}]
 
 
 def forward_function(
     given: Sequence[Variable], drawn: Sequence[Variable], key: Key
-) -> Callable[..., list[Any]]:
-    """Each call takes values of ``given``, and makes the next joint draw of ``drawn``."""
+) -> Callable[..., list[Array]]:
+    """Compile a function from values of ``given`` to the next joint draw of ``drawn``."""
     return compile_random(
         list(given),
         list(drawn),
         random_seed=list(key),
-        mode="FAST_COMPILE",  # compiling would take longer than all the draws
+        mode="FAST_COMPILE",  # Compiling would take longer than all the draws.
         on_unused_input="ignore",
         allow_input_downcast=True,
     )
@@ -81,7 +82,7 @@ def simulate(model: pm.Model, given: dict[Variable, Array], count: int, key: Key
         ) from error
     values = dict(zip(drawn, map(np.array, zip(*results, strict=True)), strict=True))
     data = {
-        rv.name: _fill_weightless(values.pop(rv), model.rvs_to_values[rv].get_value())
+        rv.name: _fill_zero_weight_data(values.pop(rv), model.rvs_to_values[rv].get_value())
         for rv in model.observed_RVs
     }
     used = Graph(model.basic_RVs).parents(*(var for rv in drawn for var in rv.owner.inputs))
@@ -89,8 +90,8 @@ def simulate(model: pm.Model, given: dict[Variable, Array], count: int, key: Key
     return Simulated({rv.name: values[rv] for rv in model.free_RVs if rv in values}, data)
 
 
-def _fill_weightless(simulated: Array, real: Array) -> Array:
-    """A datum of weight 0 has no finite draws. It drops out of the fit, so any value will do."""
+def _fill_zero_weight_data(simulated: Array, real: Array) -> Array:
+    """Keep the real value of each datum of weight 0, which has no finite draws and no effect."""
     simulated = simulated.reshape(len(simulated), *real.shape)
     never = ~np.isfinite(simulated).any(axis=0)
     return simulated if never.all() else np.where(never, real, simulated)

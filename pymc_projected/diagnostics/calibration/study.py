@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_projected.checks import Array, as_count
 from pymc_projected.diagnostics.calibration import inputs
-from pymc_projected.diagnostics.calibration.held import choose_held
+from pymc_projected.diagnostics.calibration.fixed import choose_fixed
 from pymc_projected.diagnostics.calibration.refit import Outcome, Plan, refit
 from pymc_projected.diagnostics.calibration.report import Calibration
 from pymc_projected.diagnostics.calibration.scores import pool
@@ -21,13 +21,18 @@ from pymc_projected.diagnostics.calibration.simulate import (
 )
 from pymc_projected.errors import ConvergenceWarning
 from pymc_projected.frontend.graphs.graph import names
+from pymc_projected.gibbs.randomness import Key
 from pymc_projected.machine import check_memory
 from pymc_projected.runs.runner import Arrays, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
 
 # A Gibbs chain starts at a fit, but PyMC's own samplers must find the posterior and adapt to it.
-_TUNE, _TUNE_WITH_OTHERS = 100, 400
-_FEWEST_DRAWS = 40
+_TUNE = 100
+_TUNE_WITH_OTHERS = 400
+# With fewer draws, the ends of a 95% interval lie beyond the least and the greatest of them.
+_MIN_DRAWS = 40
+# Each simulated value is a float64, of which there are two copies at the peak.
+_BYTES_PER_VALUE = 16
 
 
 def calibrate(
@@ -87,7 +92,7 @@ def calibrate(
     """
     original = pm.modelcontext(model)
     simulations = as_count(simulations, "simulations", 2)
-    draws = as_count(draws, "draws", _FEWEST_DRAWS)
+    draws = as_count(draws, "draws", _MIN_DRAWS)
     key = seed_key(np.random.SeedSequence().entropy if random_seed is None else random_seed)
     check_executor(executor)
     x = inputs.find_variable(original, var_name)
@@ -98,22 +103,26 @@ def calibrate(
     x = model.named_vars[var_name]
     size = x.owner.op.prior.region.size
     observations = sum(model.rvs_to_values[rv].get_value().size for rv in model.observed_RVs)
-    check_memory(16 * (simulations * (size + observations) + draws * size), "fewer simulations")
+    n_values = simulations * (size + observations) + draws * size
+    check_memory(_BYTES_PER_VALUE * n_values, "fewer simulations")
     runner = Runner(model, None, _TUNE)
     if runner.others:
         runner.tune = _TUNE_WITH_OTHERS
-    held = choose_held(runner, x, rows is not None, (*key, 0))
-    given = {rv: value[None] for rv, value in held.values.items()}
-    given |= {} if rows is None else {x: rows}
+    fixed = choose_fixed(runner, x, rows is not None, (*key, 0))
+    given = {rv: value[None] for rv, value in fixed.values.items()}
+    if rows is not None:
+        given[x] = rows
     known, data = simulate(model, given, simulations, (*key, 1))
     if rows is not None:
         known[var_name] = rows[np.arange(simulations) % len(rows)]
     known |= inputs.true_quantities(functions, var_name, known[var_name])
 
     source = "drawn from the prior" if rows is None else f"the {len(rows)} given"
-    notes = [f"The true values of {var_name!r} are {source}.", *held.notes]
-    if untrue := [rv for rv in parameters(model) if rv.name not in known]:
-        notes.append(f"Nothing is simulated from {names(untrue)}: no true value, so no coverage.")
+    notes = [f"The true values of {var_name!r} are {source}.", *fixed.notes]
+    if without_truth := [rv for rv in parameters(model) if rv.name not in known]:
+        notes.append(
+            f"Nothing is simulated from {names(without_truth)}: no true value, so no coverage."
+        )
     tasks = [(_row(data, i), _row(known, i), (*key, 2, i)) for i in range(simulations)]
     plan = Plan(runner, var_name, functions, draws)
     outcomes, failures = _run(plan, tasks, executor, progressbar)
@@ -125,10 +134,11 @@ def _row(arrays: Arrays, index: int) -> Arrays:
 
 
 def _run(
-    plan: Plan, tasks: list[Any], executor: Any, progressbar: bool
+    plan: Plan, tasks: list[tuple[Arrays, Arrays, Key]], executor: Any, progressbar: bool
 ) -> tuple[dict[int, Outcome], dict[int, str]]:
-    """The outcome of each simulation that ended, in order, and the reason for each other."""
-    outcomes, failures = {}, dict.fromkeys(range(len(tasks)), "It was interrupted.")
+    """Return the outcomes of the simulations that ended, and why each of the others failed."""
+    outcomes = {}
+    failures = dict.fromkeys(range(len(tasks)), "It was interrupted.")
     try:
         with Workers(executor, refit, plan, tasks) as workers, progress_bar(progressbar) as bar:
             line = bar.add_task("Simulations", total=len(tasks))
@@ -147,7 +157,8 @@ def _run(
 def _report(
     plan: Plan, outcomes: dict[int, Outcome], failures: dict[int, str], notes: list[str]
 ) -> Calibration:
-    count, first = len(outcomes) + len(failures), next(iter(failures.values()), "")
+    count = len(outcomes) + len(failures)
+    first = next(iter(failures.values()), "")
     if not outcomes:
         raise RuntimeError(f"All {count} simulations of {plan.var_name!r} failed. First: {first}")
     troubles: list[Warning] = []
@@ -174,7 +185,7 @@ def _report(
     ended = list(outcomes.values())
     columns = {name: [each.scores[name] for each in ended] for name in ended[0].scores}
     rows = {name: pool(s) for name, s in columns.items() if any(each.components for each in s)}
-    tallies = np.sum([each.tally for each in ended], axis=0)
+    bound_counts = np.sum([each.bound_counts for each in ended], axis=0)
     return Calibration(
-        plan.var_name, count, plan.draws, failures, unconverged, notes, rows, tallies
+        plan.var_name, count, plan.draws, failures, unconverged, notes, rows, bound_counts
     )

@@ -18,49 +18,59 @@ from pymc_projected.runs.runner import Arrays, Runner
 
 # The central 95% of Gamma(1, b) spans a factor of 146, and that of a HalfNormal 71.
 _VAGUE_SPAN = 100
+# This many draws place a prior's quantiles well enough to tell those two apart.
 _PRIOR_DRAWS = 4000
+# A pilot run needs only to locate the middle of the posterior.
 _PILOT_DRAWS = 200
 
 
-class Held(NamedTuple):
-    """Values, and sentences for the report on where they came from."""
+class FixedValues(NamedTuple):
+    """The values that all simulations share, and notes for the report on their source."""
 
     values: dict[Variable, Array]
     notes: list[str]
 
 
-def choose_held(runner: Runner, x: Variable, has_truths: bool, key: Key) -> Held:
-    """Fit to the real data what the prior cannot supply, or what must go with given truths."""
+def choose_fixed(runner: Runner, x: Variable, has_truths: bool, key: Key) -> FixedValues:
+    """Fit to the real data the variables that are not to be drawn from their priors.
+
+    Those are all but x if ``has_truths``, or if some prior is singular, improper or vague.
+    """
     model = runner.model
     projected = projected_variables(model)
     rest = [rv for rv in parameters(model) if rv not in projected]
-    held = [rv for rv in projected if rv is not x and (has_truths or is_singular(rv))]
+    fixed = [rv for rv in projected if rv is not x and (has_truths or is_singular(rv))]
     notes = []
-    if not has_truths and (reason := _why_not_drawn(model, rest, held)):
+    reason = "" if has_truths else _why_not_drawn(model, rest, fixed)
+    if reason:
         notes.append(reason)
     if has_truths or notes:
-        held += rest
-    if not held:
-        return Held({}, notes)
+        fixed += rest
+    if not fixed:
+        return FixedValues({}, notes)
 
-    left = {model.values_to_rvs[var] for step in runner.others for var in step.vars}
-    pilot = _central_draw(runner, held, key) if left else {}
+    from_pilot = {model.values_to_rvs[var] for step in runner.others for var in step.vars}
+    pilot = _central_draw(runner, fixed, key) if from_pilot else {}
     try:
-        found = find_mode({rv.name: pilot[rv.name] for rv in left}, model=model)
-    except ModelError:  # such as for a penalty's unknown strength, which the sampler can learn
-        found, left = pilot or _central_draw(runner, held, key), set(held)
+        found = find_mode({rv.name: pilot[rv.name] for rv in from_pilot}, model=model)
+    except ModelError:
+        # The sampler can learn what find_mode cannot, such as a penalty's unknown strength.
+        found = pilot or _central_draw(runner, fixed, key)
+        from_pilot = set(fixed)
     for source, members in (
-        ("find_mode", [rv for rv in held if rv not in left]),
-        ("a central posterior draw", [rv for rv in held if rv in left]),
+        ("find_mode", [rv for rv in fixed if rv not in from_pilot]),
+        ("a central posterior draw", [rv for rv in fixed if rv in from_pilot]),
     ):
         if members:
             listed = ", ".join(_describe(rv.name, found[rv.name]) for rv in members)
-            notes.append(f"Held in every simulation, from {source} at the real data: {listed}.")
-    return Held({rv: np.asarray(found[rv.name]) for rv in held}, notes)
+            notes.append(
+                f"FixedValues in every simulation, from {source} at the real data: {listed}."
+            )
+    return FixedValues({rv: np.asarray(found[rv.name]) for rv in fixed}, notes)
 
 
 def _why_not_drawn(model: pm.Model, variables: list[Variable], singular: list[Variable]) -> str:
-    """Why the priors of these variables cannot supply true values, if they cannot."""
+    """Return why the priors of these variables cannot supply true values, or "" if they can."""
     if singular:
         return f"The prior of {names(singular)} is singular."
     if not variables:
@@ -87,7 +97,7 @@ def _is_vague(draws: Array) -> bool:
 
 
 def _central_draw(runner: Runner, variables: list[Variable], key: Key) -> Arrays:
-    """The draw nearest the medians, which unlike them is sure to be a valid point."""
+    """Return the posterior draw nearest the medians, which may not be a valid point themselves."""
     runner.start(key)
     draws = runner.advance(runner.tune + _PILOT_DRAWS).posterior
     distance = np.zeros(_PILOT_DRAWS)

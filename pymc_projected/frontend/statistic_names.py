@@ -1,0 +1,26 @@
+"""The names by which the sampler statistics of a result are recognised.
+
+`diagnose` has no model, and a result may have been stored by an earlier version, so these names
+are all that tells it what a statistic means. They are part of the stored format: add to them, but
+never change one. A ``ZarrTrace`` puts ``sampler_<number>__`` before each name.
+"""
+
+CONVERGED = "converged"
+"""Whether the draw's solve reached ``tol``."""
+SOLVER_ERROR = "solver_error"
+"""The estimated error of that solve."""
+SOLVER_ITERATIONS = "solver_iterations"
+"""Its iterations. A store has a negative number for a draw that has not been made."""
+FACE_DIM = "face_dim"
+"""The dimension of the face that the draw lies on."""
+DIVERGING = "diverging"
+"""Whether NUTS diverged. The name is PyMC's."""
+NOISE_RATIO = "noise_ratio"
+"""The noise sd of the draw, over that which the best fit leaves."""
+
+EXCESS_SUFFIX = "_excess"
+"""After a projected variable's name: how far its bounds have moved its total."""
+INWARD_SUFFIX = "_inward"
+"""After a projected variable's name: the same, with shifts from both bounds counted as positive."""
+SURPLUS_SUFFIX = "_surplus"
+"""After the name of observed counts: the draw's expected total less the data's, in sd."""
