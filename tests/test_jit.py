@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import pymc_projected as pmp
 
 WITHOUT_JIT = """
@@ -24,11 +26,13 @@ with pm.Model():
 """
 
 
+@pytest.mark.slow
 def test_without_jit_the_exact_solver_works_and_the_lanes_are_refused():
     environment, root = os.environ | {"NUMBA_DISABLE_JIT": "1"}, Path(__file__).parents[1]
     subprocess.run([sys.executable, "-c", WITHOUT_JIT], env=environment, cwd=root, check=True)
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_folder_is_writable(tmp_path):
     # A file in each folder's place stops even root.
     ignore = shutil.ignore_patterns("__pycache__")

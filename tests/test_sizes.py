@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+import pymc_projected as pmp
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cap is read from /proc")
 
 DECLARE = "pmp.ProjectedGaussian.dist(constraint=pmp.Nonnegative(), {})".format
@@ -65,8 +67,14 @@ print(json.dumps(outcomes))
 """
 
 
+@pytest.mark.slow
 def test_oversized_input_is_refused_with_its_size():
     done = subprocess.run([sys.executable, "-c", SCRIPT, *CASES], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     outcomes = json.loads(done.stdout)
     assert not {case: text for case, text in outcomes.items() if CASES[case] not in text}
+
+
+def test_a_refusal_gives_the_size_and_the_limit():
+    with pytest.raises(ValueError, match="100,000,000 components, and the limit is 50,000,000"):
+        pmp.difference((10_000, 10_000))

@@ -42,6 +42,10 @@ _MAX_SMOOTHED_DIMENSION = 3
 # truncated exponential is as good a proposal.
 _NARROW_INTERVAL = 1e-4
 _FAR_TAIL = 1e3
+# These keep points off the ends of the unit interval, and a rate off 0. Sobol points have 30 bits.
+_HALF_SOBOL_STEP = 2.0**-31
+_BELOW_ONE = 1 - 1e-15
+_MIN_RATE = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +117,12 @@ def _centred(cell: Cell, scale: Array) -> Cell:
         residual = cell.bounds - normals @ inside - slack
         rounding = _RESIDUAL_RTOL * (1 + abs(cell.bounds) + np.linalg.norm(inside))
         residual[abs(residual) < rounding] = 0
-        curvature = np.sqrt(1 / slack + slack / scale**2)
+        # This is the root of minus the derivative of the log of each mean shift.
+        root_slope = np.sqrt(1 / slack + slack / scale**2)
         # The step is found by least squares, since the normal equations are singular in thin cells.
         roots = np.sqrt(_mean_shift(slack, scale))
-        system = np.vstack([(roots * curvature)[:, None] * normals, np.eye(len(inside))])
-        target = np.concatenate([roots * (curvature * residual - 1 / curvature), -inside])
+        system = np.vstack([(roots * root_slope)[:, None] * normals, np.eye(len(inside))])
+        target = np.concatenate([roots * (root_slope * residual - 1 / root_slope), -inside])
         step = np.linalg.lstsq(system, target, rcond=0)[0]
         used = (normals @ step - residual) / slack
         length = _FRACTION_TO_BOUNDARY / max(used.max(), _FRACTION_TO_BOUNDARY)
@@ -150,13 +155,13 @@ def _triangularised(cell: Cell) -> tuple[Cell, Indices]:
 @lru_cache(maxsize=32)
 def _nodes(dimension: int, block: int) -> tuple[Array, Array]:
     """Return a block of points in the open unit cube, in columns, and their log weights."""
-    points = qmc.Sobol(dimension, rng=block).random(_BLOCK).T + 2.0**-31
+    points = qmc.Sobol(dimension, rng=block).random(_BLOCK).T + _HALF_SOBOL_STEP
     weights = np.ones(_BLOCK)
     if dimension <= _MAX_SMOOTHED_DIMENSION:
         # The last coordinate is integrated exactly, so its points stay as they are.
         outer = points[:-1]
         weights = (outer * (1 - outer)).prod(axis=0)
-        points[:-1] = np.minimum(outer**2 * (3 - 2 * outer), 1 - 1e-15)
+        points[:-1] = np.minimum(outer**2 * (3 - 2 * outer), _BELOW_ONE)
     return np.ascontiguousarray(points), np.log(weights / weights.sum())
 
 
@@ -201,7 +206,7 @@ def _truncated_normal(
     values = mean + sign * standard
     exponential = (width < _NARROW_INTERVAL) | (top < -_FAR_TAIL)
     if exponential.any():
-        rate = np.maximum(-top[exponential], 1e-20)
+        rate = np.maximum(-top[exponential], _MIN_RATE)
         mass = -np.expm1(-rate * width[exponential])
         depth = -np.log1p(-mass * (1 - uniform[exponential])) / rate
         values[exponential] = edge[exponential] - sign[exponential] * depth

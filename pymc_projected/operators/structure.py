@@ -92,8 +92,9 @@ def _covariance_root(cov: Array, eps: float, name: str) -> Array:
         except np.linalg.LinAlgError:
             correlation = cov / np.sqrt(variances) / np.sqrt(variances)[:, None]
             factor, _, rank, _ = lapack.dpstrf(correlation, tol=10 * eps)
-            if factor[rank - 1, rank - 1] ** 2 < eps ** (1 / 3):
-                # Solvers square the factor, so with less they would lose the smooth directions.
+            decays_gradually = factor[rank - 1, rank - 1] ** 2 < eps ** (1 / 3)
+            if decays_gradually:
+                # Solvers square the factor, so less jitter would lose the smooth directions.
                 cov = cov + np.diag(eps ** (2 / 3) * variances)
     return cholesky(cov, name)
 

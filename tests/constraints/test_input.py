@@ -13,7 +13,8 @@ import pymc_projected as pmp
 from pymc_projected.checks import as_matrix
 from tests.models import run
 
-NAMES, SHUFFLED = ["tv", "radio", "rival"], ["rival", "tv", "radio"]
+NAMES = ["tv", "radio", "rival"]
+SHUFFLED = ["rival", "tv", "radio"]
 VALUES = pd.Series([1.0, 2.0, 4.0], NAMES)
 SQUARE = pd.DataFrame([[2.0, 1, 0], [1, 3, 0.5], [0, 0.5, 5]], NAMES, NAMES)
 ROWS = SQUARE.reset_index(drop=True)
@@ -59,7 +60,8 @@ def test_shuffled_labels_give_the_draws_of_plain_arrays(spelling):
 
 
 def test_transposed_and_partial_arrays_follow_the_dims():
-    coords, values = {"a": ["p", "q"], "b": ["u", "v"]}, np.arange(4.0).reshape(2, 2)
+    coords = {"a": ["p", "q"], "b": ["u", "v"]}
+    values = np.arange(4.0).reshape(2, 2)
     array = xr.DataArray(values, coords)
     frame = pd.DataFrame(values, *coords.values())
     unlabelled = xr.DataArray(values, dims=("a", "b"))

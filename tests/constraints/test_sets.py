@@ -49,9 +49,11 @@ def test_face_dimension_is_exact_with_dependent_rows_in_any_units(seed, sparse):
     n = 120 if sparse else int(rng.integers(2, 8))
     G = rng.integers(-2, 3, (2 * n, n)) * (rng.random((2 * n, n)) < (0.02 if sparse else 0.7))
     G = np.vstack([G, G[:2], G[2] + G[3], -G[1]])
-    x, tight = rng.integers(1, 4, n), rng.random(len(G)) < 0.3
+    x = rng.integers(1, 4, n)
+    tight = rng.random(len(G)) < 0.3
     expected = n - (np.linalg.matrix_rank(G[tight]) if tight.any() else 0)
-    rows, units = 2.0 ** rng.integers(-27, 27, len(G)), 2.0 ** rng.integers(-27, 27, n)
+    rows = 2.0 ** rng.integers(-27, 27, len(G))
+    units = 2.0 ** rng.integers(-27, 27, n)
     constraint = pmp.Polyhedron(sp.csr_array(rows[:, None] * G / units), rows * (G @ x + ~tight))
     assert constraint.face_dim(x * units) == expected
 
@@ -63,7 +65,8 @@ def test_a_cone_from_rays_holds_what_nnls_reaches(seed):
     R = rng.integers(-1, 3, (n, rng.integers(1, 9))).astype(float)
     R = np.column_stack([R, -R[:, : rng.integers(2)]])
     units = 10.0 ** rng.integers(-6, 6, n)
-    cone, point = pmp.PolyhedralCone.from_rays(units[:, None] * R), rng.standard_normal(n)
+    cone = pmp.PolyhedralCone.from_rays(units[:, None] * R)
+    point = rng.standard_normal(n)
     assert all(cone.contains(units * ray) for ray in R.T)
     nearest = pmp.project(units * point, cone, units**-2) / units
     np.testing.assert_allclose(nearest, R @ nnls(R, point)[0], atol=1e-8)
@@ -80,7 +83,8 @@ def test_the_rank_on_a_face_is_that_of_the_structure_there(seed, stencil):
         pmp.Convex(),
         pmp.Nonnegative() & pmp.Concave(),
     ][seed % 4]
-    region, L = constraint._region((9,)), pmp.difference(9, *stencil)
+    region = constraint._region((9,))
+    L = pmp.difference(9, *stencil)
     active = region.active(pmp.project(rng.standard_normal(9) + rng.integers(3), constraint))
     face = null_space(region.normals.toarray()[active]) if active.any() else np.eye(9)
     expected = np.linalg.matrix_rank(L @ face, tol=1e-9) if face.size else 0

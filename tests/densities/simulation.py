@@ -5,7 +5,8 @@ import pymc as pm
 
 import pymc_projected as pmp
 
-MU, COV = np.array([0.4, 0.2]), np.array([[0.5, 0.25], [0.25, 0.7]])
+MU = np.array([0.4, 0.2])
+COV = np.array([[0.5, 0.25], [0.25, 0.7]])
 
 
 def draw(constraint, mu=MU, cov=COV, size=4000):

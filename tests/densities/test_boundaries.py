@@ -9,8 +9,10 @@ from pymc_projected.densities import disc_boundary_density, halfspace_boundary_d
 from tests.densities.simulation import COV, MU, assert_frequency, draw, on_circle
 
 gaussian = multivariate_normal(MU, COV).pdf
-A, B = np.array([3.0, -4.0]), 1.5
-FOOT, TANGENT = A * B / 25, np.array([0.8, 0.6])
+A = np.array([3.0, -4.0])
+B = 1.5
+FOOT = A * B / 25
+TANGENT = np.array([0.8, 0.6])
 
 
 def line_mass(start, stop):
@@ -37,8 +39,10 @@ def test_halfspace_density_is_the_papers_formula():
 @pytest.mark.parametrize("mu", [MU, [3.0, -2.0]])
 def test_disc_density_is_the_papers_formula_with_alpha_for_a(mu):
     for u in np.linspace(0, 6, 7):
-        n, det = np.array([np.cos(u), np.sin(u)]), np.linalg.det(COV)
-        alpha, beta = n @ COV @ n, 2 * n @ (n - mu)
+        n = np.array([np.cos(u), np.sin(u)])
+        det = np.linalg.det(COV)
+        alpha = n @ COV @ n
+        beta = 2 * n @ (n - mu)
         K = np.linalg.det([COV @ n, [-n[1], n[0]]])
         tail = np.sqrt(np.pi / 8 / alpha**3) * erfcx(beta / np.sqrt(8 * alpha))
         factor = det / alpha + (2 * alpha * K - beta * det) * tail
@@ -47,14 +51,16 @@ def test_disc_density_is_the_papers_formula_with_alpha_for_a(mu):
 
 
 def test_halfspace_density_integrates_to_the_mass_that_the_interior_leaves():
-    halfspace, boundary = pmp.Halfspace(A, B), line_mass(-np.inf, np.inf)
+    halfspace = pmp.Halfspace(A, B)
+    boundary = line_mass(-np.inf, np.inf)
     assert boundary == pytest.approx(pmp.face_probability(FOOT, MU, COV, halfspace))
     assert boundary + pmp.face_probability([0, 0], MU, COV, halfspace) == pytest.approx(1)
 
 
 def test_halfspace_density_agrees_with_simulation():
     draws = draw(pmp.Halfspace(A, B))
-    on_line, position = draws @ A > B - 1e-12, draws @ TANGENT
+    on_line = draws @ A > B - 1e-12
+    position = draws @ TANGENT
     for stop in (-0.5, 0, 0.5, 1, np.inf):
         assert_frequency(on_line & (position < stop), line_mass(-np.inf, stop))
 
@@ -81,7 +87,9 @@ def test_disc_density_agrees_with_simulation():
 
 def test_quarter_disc_masses_sum_to_one_and_agree_with_simulation():
     draws = draw(pmp.Ball() & pmp.Nonnegative())
-    arc, bottom, left = on_circle(draws), draws[:, 1] == 0, draws[:, 0] == 0
+    arc = on_circle(draws)
+    bottom = draws[:, 1] == 0
+    left = draws[:, 0] == 0
 
     def mass(x):
         # The unit square has the same straight edges, and the same normal cones at the corners.
@@ -105,7 +113,8 @@ def test_quarter_disc_masses_sum_to_one_and_agree_with_simulation():
 
 @pytest.mark.parametrize("radius", [1e-8, 3, 1e8])
 def test_disc_density_is_per_unit_of_arc_length(radius):
-    center, angles = radius * np.array([2, -1]), np.arange(6.0).reshape(2, 3)
+    center = radius * np.array([2, -1])
+    angles = np.arange(6.0).reshape(2, 3)
     moved = disc_boundary_density(
         angles, center + radius * MU, radius**2 * COV, center=center, radius=radius
     )

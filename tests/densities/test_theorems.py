@@ -42,7 +42,8 @@ def test_the_mean_lies_in_the_relative_interior(slacks):
 
 def test_on_a_face_the_density_is_proportional_to_the_gaussian():
     rng = np.random.default_rng(0)
-    mu, cov = rng.standard_normal(5), np.cov(rng.standard_normal((5, 12)))
+    mu = rng.standard_normal(5)
+    cov = np.cov(rng.standard_normal((5, 12)))
     cone = pmp.Nonnegative() & pmp.Increasing()
     points = np.cumsum(rng.random((6, 5)) * [0, 0, 1, 0, 1], axis=1)
     logs = [pmp.face_density(x, mu, cov, cone, log=True) for x in points]

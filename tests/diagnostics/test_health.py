@@ -94,7 +94,8 @@ def test_a_component_that_is_always_zero_is_normal():
         idata = pm.sample(
             300, tune=0, chains=2, cores=1, step=step, progressbar=False, random_seed=0
         )
-        report, table = pmp.diagnose(idata), pmp.summary(idata, "x")
+        report = pmp.diagnose(idata)
+        table = pmp.summary(idata, "x")
     assert not [w for w in caught if issubclass(w.category, RuntimeWarning)]
     assert table["p_at_bound"].values == pytest.approx([1, 0.5, 0], abs=0.08)
     assert (report.ok, report.unconverged, report.variables["x"].varying) == (True, 0, 2)
@@ -112,3 +113,19 @@ def test_a_stuck_sampler_and_divergences_are_reported():
     stuck, diverged = pmp.diagnose(xr.DataTree.from_dict(groups)).advice
     assert stuck.startswith("s never moved")
     assert "1,000 draws" in diverged
+
+
+def test_statistics_are_recognised_by_their_stored_names():
+    ones = np.ones((1, 200))
+    stats = {"x_excess": ones, "x_inward": 2 * ones, "b_surplus": 3 * ones, "noise_ratio": 4 * ones}
+    report = pmp.diagnose(result(noise(1, 200, 20).clip(0), lower=0, stats=stats))
+    assert (report.totals["x"].excess, report.totals["x"].inward) == (1, 2)
+    assert report.surpluses == {"b": 3}
+    assert report.noise_ratio == 4
+
+
+def test_chains_that_rest_on_different_values_disagree():
+    report = pmp.diagnose(result(noise(2, 200, 2), lam=np.repeat([[1.0], [2.0]], 200, axis=1)))
+    assert report.rhat["lam"] == np.inf
+    assert report.variables["lam"].disagrees
+    assert report.variables["lam"].slow

@@ -90,7 +90,8 @@ def test_each_chunk_on_disk_is_read_once(tmp_path, monkeypatch, report):
     idata = result(noise(2, 40, 10, 4), ("row", "column"))
     to_groups(idata)["posterior"].to_zarr(tmp_path, encoding={"x": {"chunks": (1, 20, 3, 4)}})
     lazy = from_groups({"posterior": xr.open_zarr(tmp_path, chunks=None)})
-    reads, get = Counter(), zarr.storage.LocalStore.get
+    reads = Counter()
+    get = zarr.storage.LocalStore.get
 
     async def counting(self, key, *args, **kwargs):
         reads[key] += 1
@@ -98,7 +99,8 @@ def test_each_chunk_on_disk_is_read_once(tmp_path, monkeypatch, report):
 
     monkeypatch.setattr(zarr.storage.LocalStore, "get", counting)
     monkeypatch.setattr(draws, "BLOCK_BYTES", 8 * 80 * 17)
-    found, expected = report(lazy, "x"), report(idata, "x")
+    found = report(lazy, "x")
+    expected = report(idata, "x")
     assert found.identical(expected) if report is summary else found == expected
     assert [count for key, count in reads.items() if key.startswith("x/c")] == [1] * 16
     assert not lazy.posterior["x"].variable._in_memory

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from pymc_projected import plot_image, plot_signal
 from tests.diagnostics.results import noise, result
 
-SIGNAL, IMAGE = noise(2, 21, 4).clip(0), noise(2, 21, 3, 5).clip(0)
+SIGNAL = noise(2, 21, 4).clip(0)
+IMAGE = noise(2, 21, 3, 5).clip(0)
 
 
 @pytest.fixture(autouse=True)

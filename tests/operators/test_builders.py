@@ -18,8 +18,10 @@ from pymc_projected.operators.algebra import column_squares, to_dense
     st.sampled_from([("zero", "constant"), ("periodic", "wrap"), ("reflect", "symmetric")]),
 )
 def test_convolution_matches_scipy(lengths, boundary):
-    (shape, widths), rng = zip(*lengths, strict=True), np.random.default_rng(0)
-    x, kernel = rng.standard_normal(shape), rng.standard_normal(widths)
+    (shape, widths) = zip(*lengths, strict=True)
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(shape)
+    kernel = rng.standard_normal(widths)
     padded = np.pad(x, 9, boundary[1])
     expected = signal.convolve(padded, kernel, "same", "direct")[(slice(9, -9),) * x.ndim]
     A = pmp.convolution(kernel, shape, boundary[0])
@@ -40,7 +42,8 @@ def test_differences_along_chosen_axes_and_on_a_graph():
 
 
 def test_interpolation_matches_numpy():
-    knots, values = np.geomspace(0.3, 70, 9), np.cos(np.arange(9))
+    knots = np.geomspace(0.3, 70, 9)
+    values = np.cos(np.arange(9))
     points = np.r_[70, 0.3, knots[3], np.random.default_rng(0).uniform(0.3, 70, 20)]
     assert_allclose(pmp.interpolation(points, knots) @ values, np.interp(points, knots, values))
 
@@ -66,10 +69,8 @@ def test_bad_input_is_named(call, message):
 
 
 TIMES = np.geomspace(0.1, 10, 24)
-K1, K2 = (
-    np.exp(-np.linspace(0, 3, 6)[:, None] / TIMES),
-    np.exp(-np.arange(700)[:, None] / 40 / TIMES),
-)
+K1 = np.exp(-np.linspace(0, 3, 6)[:, None] / TIMES)
+K2 = np.exp(-np.arange(700)[:, None] / 40 / TIMES)
 
 
 @pytest.mark.parametrize(
@@ -84,20 +85,23 @@ K1, K2 = (
 )
 def test_a_tall_product_is_compressed_and_keeps_its_misfit(mean):
     rng = np.random.default_rng(0)
-    b, x = rng.standard_normal((6, 700)), rng.random((24, 24))
+    b = rng.standard_normal((6, 700))
+    x = rng.random((24, 24))
     with pm.Model():
         mu = mean(pmp.ProjectedGaussian("F", constraint=pmp.Nonnegative(), shape=x.shape))
         pm.Normal("b", mu, observed=b if mu.ndim == 2 else b.ravel())
         posterior = pmp.PolyhedralConeGibbs().sampler.blocks[0].numbers.objective
     matrix, rows = posterior.problem.terms[0]
     assert matrix.shape[0] < 300 and posterior.weights[0].observations == b.size
-    residual, full = to_dense(matrix) @ x.ravel() - posterior.targets[rows], K1 @ x @ K2.T - b
+    residual = to_dense(matrix) @ x.ravel() - posterior.targets[rows]
+    full = K1 @ x @ K2.T - b
     assert_allclose(residual @ residual, (full**2).sum())
     assert_allclose(matrix.T @ residual, (K1.T @ full @ K2).ravel())
 
 
 def test_interpolation_takes_times_in_any_unit_and_single_precision():
-    days, seconds = np.array([0, 5, 10], "m8[D]"), np.array([0, 864_000], "m8[s]")
+    days = np.array([0, 5, 10], "m8[D]")
+    seconds = np.array([0, 864_000], "m8[s]")
     start = np.datetime64("2020-01-01")
     for points, knots in [(days, seconds), (start + days, start + seconds)]:
         assert_allclose(pmp.interpolation(points, knots) @ [0, 10], [0, 5, 10])
@@ -109,7 +113,8 @@ def test_interpolation_takes_times_in_any_unit_and_single_precision():
 @pytest.mark.parametrize("left", [False, True])
 def test_a_product_with_a_large_stack_stays_as_its_factor(left):
     rng = np.random.default_rng(0)
-    E, truth = rng.standard_normal((9, 3)), rng.standard_normal((4000, 3, 3))
+    E = rng.standard_normal((9, 3))
+    truth = rng.standard_normal((4000, 3, 3))
 
     def product(X):
         return E @ X if left else X @ E.T

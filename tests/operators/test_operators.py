@@ -14,7 +14,8 @@ from tests.reference import dense
 
 def test_the_ct_problem_has_the_values_of_air_tools():
     problem = pmp.problems.tomography()
-    A, truth = problem.A, problem.truth
+    A = problem.A
+    truth = problem.truth
     assert (A.shape, A.nnz, np.count_nonzero(truth)) == ((25_200, 10_000), 2_291_472, 4120)
     norm = svds(A, 1, return_singular_vectors=False, rng=0)[0]
     found = A.sum(), (A**2).sum(), norm**2, truth.sum(), np.linalg.norm(A @ truth.ravel())
@@ -34,17 +35,23 @@ def test_the_deblurring_problem_has_about_six_percent_noise():
 
 @pytest.mark.parametrize("fan", [False, True])
 def test_rays_integrate_an_off_centre_blob(fan):
-    n, size, angles, offsets = 200, 0.05, np.array([0, 33, 90, 200]), (np.arange(41) - 18.5) * 0.3
+    n = 200
+    size = 0.05
+    angles = np.array([0, 33, 90, 200])
+    offsets = (np.arange(41) - 18.5) * 0.3
     X, Y = np.meshgrid((np.arange(n) - 99.5) * size, (99.5 - np.arange(n)) * size)
     image = np.exp(-((X - 1) ** 2 + (Y + 0.5) ** 2) / 2)
-    cos, sin = np.cos(np.radians(angles))[:, None], np.sin(np.radians(angles))[:, None]
-    across, along = cos - 0.5 * sin, -sin - 0.5 * cos
+    cos = np.cos(np.radians(angles))[:, None]
+    sin = np.sin(np.radians(angles))[:, None]
+    across = cos - 0.5 * sin
+    along = -sin - 0.5 * cos
     geometry = {"spacing": 0.3, "pixel_size": size, "center": 18.5}
     if fan:
         A = pmp.fan_beam(n, angles, 41, source_origin=12, source_detector=20, **geometry)
         distance = (20 * across - offsets * (12 + along)) / np.hypot(20, offsets)
     else:
-        A, distance = pmp.parallel_beam(n, angles, 41, **geometry), across - offsets
+        A = pmp.parallel_beam(n, angles, 41, **geometry)
+        distance = across - offsets
     np.testing.assert_allclose(
         A @ image.ravel(), np.sqrt(2 * np.pi) * np.exp(-(distance.ravel() ** 2) / 2), atol=0.04
     )
@@ -53,7 +60,8 @@ def test_rays_integrate_an_off_centre_blob(fan):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("boundary", ["free", "zero", "periodic"])
 def test_differences_agree_with_numpy(order, boundary):
-    x, parts = np.random.default_rng(0).random((4, 5)), []
+    x = np.random.default_rng(0).random((4, 5))
+    parts = []
     for axis in range(2):
         widths = [(0, 0), (0, 0)]
         widths[axis] = {"free": (0, 0), "zero": (order, order), "periodic": (0, order)}[boundary]
@@ -72,10 +80,8 @@ def test_differences_agree_with_numpy(order, boundary):
 )
 @pytest.mark.parametrize(("shape", "sigma"), [((70,), 3), ((40, 5), 2), ((4, 6, 5), (1, 0, 0.5))])
 def test_blur_agrees_with_scipy(shape, sigma, boundary, mode):
-    x, blur = (
-        np.random.default_rng(0).random((*shape, 3)),
-        pmp.gaussian_blur(shape, sigma, boundary),
-    )
+    x = np.random.default_rng(0).random((*shape, 3))
+    blur = pmp.gaussian_blur(shape, sigma, boundary)
     expected = ndimage.gaussian_filter(x, sigma, mode=mode, axes=range(len(shape))).reshape(-1, 3)
     columns = x.reshape(-1, 3)
     for found in (

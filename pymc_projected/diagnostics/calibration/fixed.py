@@ -40,11 +40,9 @@ def choose_fixed(runner: Runner, x: Variable, has_truths: bool, key: Key) -> Fix
     projected = projected_variables(model)
     rest = [rv for rv in parameters(model) if rv not in projected]
     fixed = [rv for rv in projected if rv is not x and (has_truths or is_singular(rv))]
-    notes = []
     reason = "" if has_truths else _why_not_drawn(model, rest, fixed)
-    if reason:
-        notes.append(reason)
-    if has_truths or notes:
+    notes = [reason] if reason else []
+    if has_truths or reason:
         fixed += rest
     if not fixed:
         return FixedValues({}, notes)
@@ -63,9 +61,7 @@ def choose_fixed(runner: Runner, x: Variable, has_truths: bool, key: Key) -> Fix
     ):
         if members:
             listed = ", ".join(_describe(rv.name, found[rv.name]) for rv in members)
-            notes.append(
-                f"FixedValues in every simulation, from {source} at the real data: {listed}."
-            )
+            notes.append(f"Held in every simulation, from {source} at the real data: {listed}.")
     return FixedValues({rv: np.asarray(found[rv.name]) for rv in fixed}, notes)
 
 

@@ -10,6 +10,7 @@ from pymc_projected.diagnostics.calibration.scores import Score, pool
 from tests.diagnostics.calibration.models import A, X, build, informative, study
 
 
+@pytest.mark.slow
 def test_exact_bayes_covers_at_the_stated_rate():
     model = build(pmp.Unconstrained(), informative)
     report = study(model, simulations=200, draws=100, quantities={"total": np.sum})
@@ -23,6 +24,7 @@ def test_exact_bayes_covers_at_the_stated_rate():
         report.probability_at_bound([0.5])
 
 
+@pytest.mark.slow
 def test_bias_is_the_shrinkage_of_a_gaussian_posterior():
     report = study(build(pmp.Unconstrained(), lambda: (0.3**-2, 100.0)), X, simulations=100)
     gram = A.T @ A / 0.3**2
@@ -36,10 +38,12 @@ def test_standard_errors_treat_a_simulation_as_one_observation():
     assert pooled.coverage_se == pytest.approx(hits.std(ddof=1) / np.sqrt(6))
 
 
+@pytest.mark.slow
 def test_totals_of_a_mostly_empty_x_are_badly_covered_unless_balanced():
     truth = np.zeros(60)
     truth[20:24] = 1
-    blur, reports = pmp.gaussian_blur(60, 1.5), []
+    blur = pmp.gaussian_blur(60, 1.5)
+    reports = []
     for balanced in (False, True):
         with pm.Model() as model:
             x = pmp.ProjectedGaussian(
@@ -50,7 +54,8 @@ def test_totals_of_a_mostly_empty_x_are_badly_covered_unless_balanced():
     plain, balanced = reports
     assert plain.coverage["sum"] < 0.3 < 0.6 < balanced.coverage["sum"]
     assert plain.bias["sum"] > 2 * abs(balanced.bias["sum"])
-    on, off = plain.coverage["x on a bound"], plain.coverage["x off a bound"]
+    on = plain.coverage["x on a bound"]
+    off = plain.coverage["x off a bound"]
     assert plain.coverage["x"] == pytest.approx((56 * on + 4 * off) / 60)
 
 
@@ -62,7 +67,8 @@ def brier_scores(sigma):
         x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=20)
         pm.Normal("b", design @ x, sigma, observed=np.zeros(40))
     report = study(model, simulations=150, draws=400)
-    stacked, shares = np.vstack([design / sigma, np.eye(20)]), []
+    stacked = np.vstack([design / sigma, np.eye(20)])
+    shares = []
     truths = rng.standard_normal((150, 20)).clip(0)
     for truth in truths:
         target = np.append(design @ truth / sigma + rng.standard_normal(40), np.zeros(20))
@@ -73,6 +79,7 @@ def brier_scores(sigma):
     ]
 
 
+@pytest.mark.slow
 def test_the_mapped_share_is_a_good_probability_on_held_out_data():
     share, mapped = brier_scores(sigma=0.3)
     assert mapped < 0.05 < 0.12 < share

@@ -29,8 +29,10 @@ def test_the_result_depends_only_on_the_seed_and_the_model_is_unchanged():
 
 def test_vague_precisions_come_from_the_mode():
     model = build(precisions=vague)
-    report, mode = study(model), pmp.find_mode(model=model)
+    report = study(model)
+    mode = pmp.find_mode(model=model)
     assert "too vague" in str(report) and f"lam = {mode['lam']:.4g}" in str(report)
+    assert report.notes[-1].startswith("Held in every simulation, from find_mode")
     assert {"lam", "delta"} <= set(report.coverage)
 
 
@@ -40,6 +42,7 @@ def test_given_truths_have_no_true_prior_precision():
     assert "'delta': no true value" in str(report)
 
 
+@pytest.mark.slow
 def test_a_penalty_s_strength_comes_from_the_posterior():
     with pm.Model() as model:
         penalty = pmp.L1(pm.Gamma("strength", 2, 1))
@@ -52,6 +55,7 @@ def test_a_penalty_s_strength_comes_from_the_posterior():
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.filterwarnings("ignore::pymc_projected.PriorScaleWarning")
+@pytest.mark.slow
 def test_several_likelihoods_with_missing_data_and_an_improper_intercept():
     gappy = np.where(np.arange(12) == 3, np.nan, B)
     with pm.Model() as model:
@@ -87,7 +91,8 @@ def test_any_likelihood_is_run_forward():
 
 
 def test_labels_are_aligned_and_kept():
-    model, truth = build(), xr.DataArray(X, {"part": list("abcd")})
+    model = build()
+    truth = xr.DataArray(X, {"part": list("abcd")})
     report = study(model, X)
     assert study(model, truth[::-1]).bias == report.bias
     assert study(model, truth[::-1].expand_dims(case=2, axis=1)).bias == report.bias
