@@ -90,10 +90,10 @@ def test_a_tall_product_is_compressed_and_keeps_its_misfit(mean):
     with pm.Model():
         mu = mean(pmp.ProjectedGaussian("F", constraint=pmp.Nonnegative(), shape=x.shape))
         pm.Normal("b", mu, observed=b if mu.ndim == 2 else b.ravel())
-        posterior = pmp.PolyhedralConeGibbs().sampler.blocks[0].numbers.objective
-    matrix, rows = posterior.problem.terms[0]
-    assert matrix.shape[0] < 300 and posterior.weights[0].observations == b.size
-    residual = to_dense(matrix) @ x.ravel() - posterior.targets[rows]
+        objective = pmp.PolyhedralConeGibbs().sampler.blocks[0].numbers.objective
+    matrix, rows = objective.problem.terms[0]
+    assert matrix.shape[0] < 300 and objective.terms[0].observations == b.size
+    residual = to_dense(matrix) @ x.ravel() - objective.targets[rows]
     full = K1 @ x @ K2.T - b
     assert_allclose(residual @ residual, (full**2).sum())
     assert_allclose(matrix.T @ residual, (K1.T @ full @ K2).ravel())
