@@ -5,7 +5,6 @@ ArviZ computes both, but one component at a time, which is too slow for every pi
 draw).
 """
 
-import arviz as az
 import numpy as np
 from scipy import special, stats
 
@@ -45,11 +44,16 @@ def rhat(halves: Array) -> float:
 def _plain_rhat(scores: Array) -> float:
     if not np.ptp(scores, axis=1).any():
         return np.inf if np.ptp(scores) else 1.0
+    # PyMC 6 does not import ArviZ until it is needed, because that takes seconds.
+    import arviz as az
+
     return float(az.rhat(scores, method="identity"))
 
 
 def ess(scores: Array) -> float:
     """Return the bulk effective sample size, given the normal scores of the split chains."""
+    import arviz as az
+
     return float(az.ess(scores, method="identity"))
 
 
