@@ -3,15 +3,16 @@
 import importlib
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
@@ -19,8 +20,17 @@ from pymc_projected.errors import ModelError
 
 Point = dict[str, Any]
 """The value variables, by name."""
+Step: TypeAlias = BlockedStep | CompoundStep
+Steps: TypeAlias = Step | Sequence[Step]
+Result: TypeAlias = Any
+"""What ``pm.sample`` returns: an ``InferenceData`` in PyMC 5, and a ``DataTree`` in PyMC 6."""
 
 IS_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# These say how the values that several steps report for one draw become one.
+_REDUCTIONS = {"converged": "min", "solver_error": "max", "face_dim": "sum", "diverging": "max"}
+# A result has no model, so statistics that are named after a variable are known by their ending.
+_ENDINGS = ("_excess", "_inward", "_surplus", "noise_ratio")
 
 
 class ChainAwareStep(BlockedStep):
@@ -29,11 +39,11 @@ class ChainAwareStep(BlockedStep):
     def _begin_chain(self) -> None:
         raise NotImplementedError
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: np.random.Generator) -> None:
         self.rng = pm.util.get_random_generator(rng, copy=False)
         self._begin_chain()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         self.set_rng(rng)
 
 
@@ -48,8 +58,8 @@ def register_step(step: type[BlockedStep]) -> None:
             methods.append(step)
 
 
-def shape_of(rv: Any) -> tuple[int, ...]:
-    """A free variable's shape, at the current lengths of its dims."""
+def shape_of(rv: Variable) -> tuple[int, ...]:
+    """Return a free variable's shape, at the current lengths of its dims."""
     if None not in rv.type.shape:
         return rv.type.shape
     # Without these rewrites PyMC 5 draws the variable to measure it, which a Flat refuses.
@@ -59,15 +69,18 @@ def shape_of(rv: Any) -> tuple[int, ...]:
     return tuple(pm.pytensorf.compile([], shape, mode="FAST_COMPILE")().tolist())
 
 
-def flatten_steps(step: Any) -> list[Any]:
-    """The steps within a compound step or a list."""
+def flatten_steps(step: Steps) -> list[BlockedStep]:
+    """Return the single steps within a compound step or a list."""
     methods = step if isinstance(step, list | tuple) else getattr(step, "methods", None)
     return [step] if methods is None else [s for each in methods for s in flatten_steps(each)]
 
 
-def begin_chain(step: Any, rng: Any, tune: int) -> None:
+def begin_chain(step: BlockedStep, rng: np.random.Generator, tune: int) -> None:
     """Prepare one of PyMC's own steps, as ``pm.sample`` does."""
-    step.setup_chain(rng, tune, 1) if hasattr(step, "setup_chain") else step.set_rng(rng)
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, 1)
+    else:
+        step.set_rng(rng)
     step.tune = bool(tune)
     if hasattr(step, "reset_tuning"):
         step.reset_tuning()
@@ -78,10 +91,10 @@ def begin_chain(step: Any, rng: Any, tune: int) -> None:
 class DifferentiableOp(Op):
     """An Op that defines ``_reverse(inputs, cotangents)``; PyTensor 3 renamed the hook."""
 
-    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+    def _reverse(self, inputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
         raise NotImplementedError
 
-    def _pull_back(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+    def _pull_back(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
         return self._reverse(inputs, cotangents)
 
     if hasattr(Op, "pullback"):
@@ -91,8 +104,8 @@ class DifferentiableOp(Op):
 
 
 @numba_funcify.register(DifferentiableOp)
-def _run_in_python(op: Op, node: Any, **kwargs: Any) -> Any:
-    """PyMC 6 compiles with Numba, and warns of each Op that calls Python as these are meant to."""
+def _run_in_python(op: Op, node: Apply, **kwargs: object) -> object:
+    """Silence Numba's warning that an Op calls Python, since these Ops are meant to."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return numba_funcify.dispatch(object)(op, node=node, **kwargs)
@@ -103,29 +116,30 @@ def refuse_jax() -> None:
     """Have JAX's compiler refuse these Ops by name. This imports JAX, which is slow."""
 
     @importlib.import_module("pytensor.link.jax.dispatch").jax_funcify.register(DifferentiableOp)
-    def refuse(op: Op, **kwargs: Any) -> None:
+    def refuse(op: Op, **kwargs: object) -> None:
         raise ModelError(
             "JAX cannot compile a ProjectedGaussian or `forward`, which run in Python. Leave out "
             "mode='JAX' and backend='jax', and use PyMC's default backend."
         )
 
 
-def merge_statistics(stats: xr.Dataset) -> xr.Dataset:
-    """One value for each draw, under its plain name, of the statistics that tell of trouble.
+def plain_name(statistic: object) -> str:
+    """Return a statistic's name without the step's number, which a ``ZarrTrace`` puts in front."""
+    return re.sub(r"^sampler_\d+__", "", str(statistic))
 
-    ``ZarrTrace`` prefixes each name with its step's number. Other traces give a name that several
-    steps share one more dimension.
+
+def merge_statistics(stats: xr.Dataset) -> xr.Dataset:
+    """Give each statistic that `diagnose` reads one value for each draw, under its plain name.
+
+    A trace gives a name that several steps share either a prefix or one more dimension.
     """
-    rules = {"converged": "min", "solver_error": "max", "face_dim": "sum", "diverging": "max"}
-    plain = (re.sub(r"^sampler_\d+__", "", str(key)) for key in stats.data_vars)
-    rules |= {
-        name: "max" for name in plain if name.endswith(("_excess", "_surplus", "noise_ratio"))
-    }
+    names = map(plain_name, stats.data_vars)
+    rules = _REDUCTIONS | {name: "max" for name in names if name.endswith(_ENDINGS)}
     merged = {}
     for name, rule in rules.items():
         parts = []
         for key, array in stats.data_vars.items():
-            if re.fullmatch(rf"(sampler_\d+__)?{re.escape(name)}", str(key)):
+            if plain_name(key) == name:
                 steps = [dim for dim in array.dims if str(dim).startswith(f"{key}_dim_")]
                 parts.append(getattr(array.compute(), rule)(steps, skipna=False))
         if parts:
@@ -133,15 +147,15 @@ def merge_statistics(stats: xr.Dataset) -> xr.Dataset:
     return stats.assign(merged)
 
 
-def from_groups(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The kind of object that ``pm.sample`` returns."""
+def from_groups(groups: Mapping[str, xr.Dataset]) -> Result:
+    """Return the groups as the kind of object that ``pm.sample`` returns."""
     if IS_PYMC_6:
         return xr.DataTree.from_dict(groups)
     return importlib.import_module("arviz").InferenceData(**groups)
 
 
-def to_groups(idata: Any) -> dict[str, xr.Dataset]:
-    """The groups of an ``InferenceData`` or a ``DataTree``, sharing its arrays."""
+def to_groups(idata: Result) -> dict[str, xr.Dataset]:
+    """Return the groups of an ``InferenceData`` or a ``DataTree``, sharing its arrays."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     if not callable(getattr(idata, "groups", None)):
@@ -149,7 +163,7 @@ def to_groups(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def set_group(idata: Result, name: str, dataset: xr.Dataset) -> None:
     """Add or replace a group."""
     if isinstance(idata, xr.DataTree):
         idata[name] = dataset

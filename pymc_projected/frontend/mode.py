@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import Array, as_array
@@ -22,11 +22,12 @@ from pymc_projected.gibbs.start.pilot import guess_parameters
 from pymc_projected.gibbs.terms import Role
 from pymc_projected.solvers.choose import Options
 
+# There is only one solve, so it can afford a tenth of the error that a draw is allowed.
 _OPTIONS = Options(tol=1e-3)
 
 
 def find_mode(
-    point: Mapping[str, Any] | None = None, *, model: pm.Model | None = None
+    point: Mapping[str, ArrayLike] | None = None, *, model: pm.Model | None = None
 ) -> dict[str, Array]:
     r"""The regularised, constrained fit: a draw without its perturbation.
 
@@ -39,7 +40,7 @@ def find_mode(
     Parameters
     ----------
     point : dict, optional
-        Values to hold, by the name of a variable or of its transformed form. It must give each
+        Values to fix, by the name of a variable or of its transformed form. It must give each
         variable that `PolyhedralConeGibbs` leaves to PyMC, and a penalty's unknown strength. An
         entry for x is ignored, so one result can be edited and passed back.
     model : pymc.Model, optional
@@ -63,9 +64,11 @@ def find_mode(
     if isinstance(point, pm.Model):
         raise TypeError("The first argument is `point`. Write find_mode(model=model).")
     model = pm.modelcontext(model)
-    graph, given = Graph(model.basic_RVs), _read_point(model, point or {})
+    graph = Graph(model.basic_RVs)
+    given = _read_point(model, point or {})
     blocks = read_model(model, graph, set(model.free_RVs) - set(given))
-    values, solved = values_of(model, graph, blocks), {rv for b in blocks for rv in b.variables}
+    values = values_of(model, graph, blocks)
+    solved = {rv for b in blocks for rv in b.variables}
     if absent := set(model.free_RVs) - solved - set(given):
         raise ModelError(
             f"find_mode cannot choose {names(absent)}: only x, Gaussian terms and scales are "
@@ -73,7 +76,8 @@ def find_mode(
         )
     everything = values_of(model, graph, [])
     for rv in set(given) - solved:
-        values[given[rv][0]] = everything[given[rv][0]] = given[rv][1]
+        form, value = given[rv]
+        values[form] = everything[form] = value
     with SetUp(model).watched():
         for block in blocks:
             numbers = BlockNumbers(model, block, values)
@@ -83,9 +87,9 @@ def find_mode(
 
 
 def _read_point(
-    model: pm.Model, point: Mapping[str, Any]
+    model: pm.Model, point: Mapping[str, ArrayLike]
 ) -> dict[Variable, tuple[Variable, Array]]:
-    """For each given variable, the form of it that is given and the value. Its own name wins."""
+    """Return the given form and value of each variable, preferring the untransformed form."""
     forms = {model.rvs_to_values[rv].name: (rv, model.rvs_to_values[rv]) for rv in model.free_RVs}
     forms |= {rv.name: (rv, rv) for rv in model.free_RVs}
     if unknown := set(point) - set(forms) - {var.name for var in model.deterministics}:
@@ -105,6 +109,7 @@ def _read_point(
 
 
 def _fit_block(numbers: BlockNumbers, point_map: PointMap) -> dict[str, Array]:
+    """Return the block's variables at the mode, with precisions that the evidence rule chooses."""
     numbers.read()
     check_block(numbers, _OPTIONS, alone=True, sampled=False)
     objective = numbers.objective
@@ -137,6 +142,7 @@ def _fit_block(numbers: BlockNumbers, point_map: PointMap) -> dict[str, Array]:
 
 
 def _describe(model: pm.Model, values: Values) -> dict[str, Array]:
+    """Return each free variable, its transformed form, and each ``Deterministic``."""
     result = {}
     for rv in model.free_RVs:
         if (transform := model.rvs_to_transforms.get(rv)) is not None:

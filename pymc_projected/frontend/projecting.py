@@ -1,7 +1,6 @@
 """Project points, or any sampler's draws, onto a constraint set."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +12,7 @@ from pymc_projected.constraints.base import Constraint, check_constraint
 from pymc_projected.constraints.labels import Layout, axes_of
 from pymc_projected.constraints.region import Region
 from pymc_projected.constraints.simplex import Simplex
-from pymc_projected.frontend.compat import from_groups, to_groups
+from pymc_projected.frontend.compat import Result, from_groups, to_groups
 from pymc_projected.frontend.results import RUN_DIMS, assign_bounds
 from pymc_projected.gibbs.prior import central_point
 from pymc_projected.gibbs.projection import project_points, warn_missed
@@ -21,9 +20,11 @@ from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
 from pymc_projected.solvers.base import Problem
 
+Precision = ArrayLike | sp.sparray | sp.spmatrix | None
+
 
 def project(
-    points: ArrayLike, constraint: Constraint, precision: Any = None, *, solver: str = "auto"
+    points: ArrayLike, constraint: Constraint, precision: Precision = None, *, solver: str = "auto"
 ) -> Array:
     """The nearest point of a set: the minimiser of ``(x - point)ᵀ precision (x - point)``.
 
@@ -67,8 +68,8 @@ def project(
 
 
 def project_posterior(
-    idata: Any, var_name: str, constraint: Constraint, precision: Any = None
-) -> Any:
+    idata: Result, var_name: str, constraint: Constraint, precision: Precision = None
+) -> Result:
     """Project the draws of one variable, from any sampler.
 
     Parameters
@@ -109,7 +110,8 @@ def project_posterior(
     layout = Layout(axes_of(draws)[len(leading) :])
     with within_memory(f"projecting {var_name!r}, of shape {draws.shape}", "Thin the draws."):
         region = check_constraint(constraint)._current()._aligned(layout)._region(shape)
-        array, precision = as_array(draws.values, var_name), _aligned(precision, layout)
+        array = as_array(draws.values, var_name)
+        precision = _aligned(precision, layout)
         projected = _project(array, shape, region, precision, "auto")
     groups["posterior"][var_name] = draws.copy(data=projected).transpose(*original.dims)
     constants = groups.get("constant_data", xr.Dataset())
@@ -117,11 +119,12 @@ def project_posterior(
     return xr.DataTree.from_dict(groups) if isinstance(idata, xr.DataTree) else from_groups(groups)
 
 
-def _aligned(precision: Any, layout: Layout) -> Any:
+def _aligned(precision: Precision, layout: Layout) -> Precision:
+    """Return the precision in the order of the points' labels."""
     return layout.matrix(precision, "precision", *range(len(axes_of(precision)) or 1))
 
 
-def _project(array: Array, shape: Shape, region: Region, precision: Any, solver: str) -> Array:
+def _project(array: Array, shape: Shape, region: Region, precision: Precision, solver: str) -> Array:
     size = prod(shape)
     problem = Problem((_factor(precision, size),), region, (shape,))
     start = central_point(region)
@@ -130,7 +133,8 @@ def _project(array: Array, shape: Shape, region: Region, precision: Any, solver:
     return projected.reshape(array.shape)
 
 
-def _factor(precision: Any, size: int) -> Matrix:
+def _factor(precision: Precision, size: int) -> Matrix:
+    """Return a matrix L for which LᵀL is the precision."""
     if precision is None:
         return sp.eye_array(size, format="csr")
     if np.ndim(precision) < 2 and not sp.issparse(precision):

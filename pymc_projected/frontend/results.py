@@ -1,4 +1,4 @@
-"""What every result carries beside its draws: the bounds, and word of unconverged solves."""
+"""Add the bounds to a result, and warn of its unconverged solves."""
 
 import warnings
 
@@ -14,11 +14,11 @@ from pymc_projected.frontend.variables.distribution import current_prior, projec
 RUN_DIMS = ("batch", "chain", "draw")
 """The dims of a result that are not a variable's own."""
 GIVENS = "parameters_of_the_mean"
-"""The attribute of ``sample_stats`` that lists, as JSON, what x is drawn given and in turn with."""
+"""This attribute of ``sample_stats`` lists, as JSON, the means' variables that x is drawn given."""
 
 
 def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
-    """The constant data, with each variable's bounds, so that `summary` needs no model."""
+    """Return the constant data with each variable's bounds, so that `summary` needs no model."""
     constants = groups.get("constant_data", xr.Dataset())
     for rv in projected_variables(model):
         if rv.name in groups["posterior"]:
@@ -30,10 +30,8 @@ def with_bounds(groups: dict[str, xr.Dataset], model: pm.Model) -> xr.Dataset:
 def assign_bounds(constants: xr.Dataset, draws: xr.DataArray, region: Region) -> xr.Dataset:
     """Add ``<name>_lower_bound`` and ``<name>_upper_bound``, in place of the model's own copies."""
     dims = [dim for dim in draws.dims if dim not in RUN_DIMS]
-    coords, shape = (
-        {d: draws[d].values for d in dims if d in draws.coords},
-        [draws.sizes[d] for d in dims],
-    )
+    coords = {dim: draws[dim].values for dim in dims if dim in draws.coords}
+    shape = [draws.sizes[dim] for dim in dims]
     sides = {"lower": region.lower, "upper": region.upper}
     bounds = {
         f"{draws.name}_{side}_bound": xr.DataArray(b.reshape(shape), coords, dims)
@@ -45,7 +43,7 @@ def assign_bounds(constants: xr.Dataset, draws: xr.DataArray, region: Region) ->
 
 
 def warn_unconverged(converged: ArrayLike, stacklevel: int = 5) -> None:
-    """One warning for a whole run."""
+    """Warn once for a whole run if any draw did not converge."""
     flags = np.asarray(converged, bool)
     if not flags.all():
         warnings.warn(

@@ -14,12 +14,11 @@ from pymc_projected.errors import ApproximationWarning, PriorScaleWarning
 from pymc_projected.frontend.compat import from_groups
 from pymc_projected.frontend.graphs.graph import Graph, Values
 from pymc_projected.frontend.results import RUN_DIMS, warn_unconverged, with_bounds
-from pymc_projected.frontend.step.annotations import with_givens
 from pymc_projected.frontend.variables.distribution import projected_variables
 from pymc_projected.gibbs.randomness import Key
 from pymc_projected.machine import check_memory
 from pymc_projected.runs.batch_data import read_data
-from pymc_projected.runs.labels import blank, data_groups, labelled
+from pymc_projected.runs.labels import blank_piece, data_groups, draw_groups, labelled
 from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
 from pymc_projected.runs.workers import Workers, check_executor, progress_bar
 
@@ -111,7 +110,7 @@ def sample_batch(
         for part in parts
     ]
 
-    whole, warned = _blank(template, count, chains, draws), dict[int, Warning]()
+    whole, warned = blank_piece(template, count, chains, draws), dict[int, Warning]()
     failures = dict.fromkeys(range(count), "It was interrupted.")
     try:
         with (
@@ -138,15 +137,6 @@ def sample_batch(
     return _assemble(model, whole, arrays, labels, reasons)
 
 
-def _blank(template: Piece, *leading: int) -> Piece:
-    return Piece(
-        *(
-            {n: np.full(leading + a.shape[1:], blank(a.dtype), a.dtype) for n, a in g.items()}
-            for g in template
-        )
-    )
-
-
 def _copy(source: Piece, target: Piece, place: Any) -> None:
     for arrays, whole in zip(source, target, strict=True):
         for name, array in arrays.items():
@@ -161,7 +151,7 @@ def _sample_part(
     runner: Runner, data: Arrays, first: int, key: Key, chains: int, draws: int
 ) -> _Outcome:
     count = len(next(iter(data.values())))
-    outcome = _Outcome(_blank(runner.template, count, chains, draws), {}, {})
+    outcome = _Outcome(blank_piece(runner.template, count, chains, draws), {}, {})
     # Gaps change the matrices, for their own data set and for the next one that a worker takes.
     gaps = any(np.isnan(array).any() for array in data.values())
     only_observations = runner.only_observes(data) and not (gaps or runner.sampler.has_gaps)
@@ -227,10 +217,8 @@ def _bounds(model: pm.Model, groups: dict[str, xr.Dataset], data: Arrays) -> dic
 
 
 def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons: Any) -> Any:
-    groups = {
-        name: labelled(model, arrays, RUN_DIMS).transpose("chain", "draw", ...)
-        for name, arrays in whole._asdict().items()
-    }
+    drawn = draw_groups(model, whole, RUN_DIMS)
+    groups = {name: group.transpose("chain", "draw", ...) for name, group in drawn.items()}
     groups["sample_stats"]["failure"] = "batch", reasons
     groups |= data_groups(model)
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -241,7 +229,6 @@ def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons:
     for name, arrays in (("observed_data", direct), ("constant_data", data)):
         groups[name] = groups[name].assign(labelled(model, arrays, ("batch",)))
     groups["constant_data"] = with_bounds(groups, model).assign(_bounds(model, groups, data))
-    groups["sample_stats"] = with_givens(groups["sample_stats"], model)
     return from_groups(
         {n: g.assign_coords(labels) if "batch" in g.dims else g for n, g in groups.items() if g}
     )

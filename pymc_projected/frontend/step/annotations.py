@@ -1,20 +1,19 @@
-"""What a result's statistics say of the model, so that `diagnose` needs no model."""
+"""Describe the model in a result's statistics, so that `diagnose` needs no model."""
 
 import json
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata
 
+from pymc_projected.frontend.compat import plain_name
 from pymc_projected.frontend.graphs.graph import Graph
 from pymc_projected.frontend.reading.roles import read_model
 from pymc_projected.frontend.results import GIVENS
 from pymc_projected.frontend.variables.distribution import projected_variables
 
-Coords = Mapping[str, Any]
+Coords = Mapping[str, Sequence[object]]
 Dims = Mapping[str, Sequence[str | None]]
 
 
@@ -37,6 +36,16 @@ def with_bound_copies(
     return statistics.assign(copies)
 
 
+def data_of_statistics(model: pm.Model) -> dict[str, str]:
+    """Map each statistic that has an entry for each datum to the name of those data."""
+    return {
+        f"{likelihood.name}_{likelihood.family.statistic.suffix}": likelihood.name
+        for block in read_model(model, Graph(model.basic_RVs))
+        for likelihood in block.likelihoods
+        if likelihood.family is not None and likelihood.family.statistic.is_by_datum
+    }
+
+
 def with_data_dims(
     statistics: xr.Dataset, model: pm.Model, coords: Coords, dims: Dims
 ) -> xr.Dataset:
@@ -47,14 +56,14 @@ def with_data_dims(
     model_coords, model_dims = coords_and_dims_for_inferencedata(model)
     coords = {**model_coords, **coords}
     dims = {**model_dims, **dims}
+    sources = data_of_statistics(model)
     for name in map(str, list(statistics.data_vars)):
-        # A ZarrTrace prefixes each name with its step's number.
-        match = re.fullmatch(r"(?:sampler_\d+__)?(.+)_weight", name)
-        if match is None or match[1] not in model.named_vars:
+        source = sources.get(plain_name(name))
+        if source is None:
             continue
-        declared = dict(enumerate(dims.get(match[1], ())))
+        declared = dict(enumerate(dims.get(source, ())))
         for axis, old in enumerate(statistics[name].dims[2:]):
-            dim = declared.get(axis) or f"{match[1]}_dim_{axis}"
+            dim = declared.get(axis) or f"{source}_dim_{axis}"
             if dim == old or not (declared.get(axis) or dim in coords):
                 continue
             statistics = statistics.drop_vars([old], errors="ignore")
@@ -65,7 +74,7 @@ def with_data_dims(
 
 
 def with_givens(statistics: xr.Dataset, model: pm.Model) -> xr.Dataset:
-    """Note the variables in the means that cannot be drawn with x."""
+    """List, in an attribute, the variables in the means that cannot be drawn jointly with x."""
     graph = Graph(model.basic_RVs)
     givens = {rv.name for block in read_model(model, graph) for rv in block.givens(graph)}
     return statistics.assign_attrs({GIVENS: json.dumps(sorted(givens))} if givens else {})

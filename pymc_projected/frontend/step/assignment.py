@@ -1,7 +1,6 @@
-"""Which step draws which variable."""
+"""Decide which step draws which variable."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import pymc as pm
 from pymc.sampling import mcmc
@@ -10,7 +9,7 @@ from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.basic import Variable
 
 from pymc_projected.errors import ModelError
-from pymc_projected.frontend.compat import Point, flatten_steps
+from pymc_projected.frontend.compat import Point, Step, Steps, flatten_steps
 from pymc_projected.frontend.graphs.graph import Graph
 from pymc_projected.frontend.reading.roles import conjugate_variables, read_model
 from pymc_projected.frontend.step.method import PolyhedralConeGibbs
@@ -20,28 +19,31 @@ from pymc_projected.frontend.variables.ops import TRUNCATION
 Selection = dict[type, list[Variable]]
 
 
+def gibbs_steps(steps: Steps) -> list[PolyhedralConeGibbs]:
+    """Return our own steps among these, however deeply they are nested."""
+    return [step for step in flatten_steps(steps) if isinstance(step, PolyhedralConeGibbs)]
+
+
 def arrange(
-    model: pm.Model, provided: Any, selected: Selection, reserved: Collection[Variable] = ()
+    model: pm.Model, provided: list[Step], selected: Selection, reserved: Collection[Variable] = ()
 ) -> Selection:
     """Correct PyMC's ``selected`` steps for the variables that no ``provided`` step has.
 
     PyMC asks for each variable's best step without showing the model, so it cannot know which
     belong with x. The ``reserved`` variables stay with PyMC's samplers.
     """
-    ours = [step for step in flatten_steps(provided) if isinstance(step, PolyhedralConeGibbs)]
-    taken = set()
-    for step in (step for step in flatten_steps(provided) if step not in ours):
-        taken |= (own := {model.values_to_rvs.get(var, var) for var in step.vars})
-        if moved := [rv for rv in projected_variables(model) if rv in own]:
-            raise ModelError(
-                f"{type(step).__name__} cannot move the ProjectedGaussian {moved[0].name!r}. "
-                f"{TRUNCATION}"
-            )
-    yielded = set(reserved) | (taken - conjugate_variables(model) if taken and ours else set())
-    if any([step._leave(yielded) for step in ours]):
+    ours = gibbs_steps(provided)
+    others = [step for step in flatten_steps(provided) if step not in ours]
+    taken = {rv for step in others for rv in _variables_of(model, step)}
+    left = set(reserved)
+    if taken and ours:
+        left |= taken - conjugate_variables(model)
+    have_changed = [step._leave(left) for step in ours]
+    if any(have_changed):
         selected = mcmc.assign_step_methods(model, provided)[1]
     _update_statistics(provided)
-    if not (xs := selected.get(PolyhedralConeGibbs)):
+    xs = selected.get(PolyhedralConeGibbs)
+    if not xs:
         return selected
     unassigned = {model.values_to_rvs[var] for each in selected.values() for var in each}
     blocks = read_model(model, Graph(model.basic_RVs), unassigned - set(reserved))
@@ -63,7 +65,18 @@ def arrange(
     return dict(sorted(arranged, key=lambda pair: min(map(order, pair[1]))))
 
 
-def _update_statistics(steps: Sequence[Any]) -> None:
+def _variables_of(model: pm.Model, step: Step) -> set[Variable]:
+    """Return the variables that another step draws, and refuse a `ProjectedGaussian`."""
+    variables = {model.values_to_rvs.get(var, var) for var in step.vars}
+    for rv in projected_variables(model):
+        if rv in variables:
+            raise ModelError(
+                f"{type(step).__name__} cannot move the ProjectedGaussian {rv.name!r}. {TRUNCATION}"
+            )
+    return variables
+
+
+def _update_statistics(steps: Sequence[Step]) -> None:
     """Have each ``CompoundStep`` list its steps' statistics again, as their shapes follow data."""
     for step in steps:
         if isinstance(step, CompoundStep):
@@ -73,7 +86,7 @@ def _update_statistics(steps: Sequence[Any]) -> None:
             step.stats_dtypes_shapes = current.stats_dtypes_shapes
 
 
-def unnest_for_population(steps: list[Any]) -> list[Any]:
+def unnest_for_population(steps: list[Step]) -> list[Step]:
     """Dissolve the compound steps if there is a population sampler.
 
     PyMC then copies only the outermost steps for each chain, and the chains would share the rest.
@@ -83,9 +96,9 @@ def unnest_for_population(steps: list[Any]) -> list[Any]:
 
 
 def steps_for(
-    model: pm.Model, step: Any, initial: Point, reserved: Collection[Variable] = ()
-) -> list[Any]:
-    """The steps that ``pm.sample`` would use."""
+    model: pm.Model, step: Steps | None, initial: Point, reserved: Collection[Variable] = ()
+) -> list[Step]:
+    """Return the steps that ``pm.sample`` would use."""
     provided, selected = mcmc.assign_step_methods(model, step)
     selected = arrange(model, provided, selected, reserved)
     instantiate = getattr(mcmc.instantiate_steppers, "__wrapped__", mcmc.instantiate_steppers)

@@ -1,214 +1,207 @@
 """The only places where PyMC's own functions are wrapped.
 
-Each does something for which a step has no supported way. A step is not told which other steps
-there are, how many chains or workers, or where the draws go; it is not told when the run ends; and
-a warning in a worker never reaches the user. For a model without a `ProjectedGaussian` the wrappers
-only pass the call on.
+Each hook does something for which a step method has no supported way.
+
+======================== ==================================== ====================================
+function                 duty                                 why a step cannot do it
+======================== ==================================== ====================================
+``assign_step_methods``  Keeps PyMC from differentiating a    PyTensor fails before any step is
+                         complex mean.                        asked.
+``instantiate_steppers`` Gives scales and Gaussian terms to   ``competence`` sees neither the
+                         our step unless another lists them,  model nor the other steps.
+                         refuses other steps for x, and
+                         updates or dissolves a compound step
+                         that would be out of date or shared
+                         among chains.
+``init_traces``          Checks the start, and that the draws ``setup_chain`` comes later, and is
+                         fit in memory.                       not told the chains or the backend.
+``_mp_sample``           Limits each worker's BLAS threads,   A step is not told ``cores``.
+                         as PyMC does not in forked workers.
+``_sample_return``       Records the bounds, labels the       A step is not told that the run has
+                         statistics, warns of unconverged     ended, and a warning in a worker
+                         solves, leaves x out of              never reaches the user.
+                         ``log_prior``, and silences ArviZ's
+                         warnings for constant components.
+``compute_log_density``  Leaves x out of the log prior.       It reads the logp without a step.
+``Model.make_obs_var``   Notes fractional counts.             PyMC truncates them in silence.
+``fgraph_convert``       Refuses JAX by name.                 Registering beforehand would import
+                                                              JAX, which is slow.
+======================== ==================================== ====================================
+
+For a model without a `ProjectedGaussian`, all but the last only pass the call on. If PyMC drops a
+function, or an argument that a hook relies on, sampling goes on with a warning that names what is
+lost. Any other failure is our own bug. Before sampling it is raised. After sampling it is logged
+with its traceback, and the draws are still returned.
 """
 
-import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache
 from math import prod
-from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
+from pymc.backends.zarr import ZarrTrace
 from pymc.sampling import mcmc
+from pymc.stats import log_density
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep
 from pytensor.link.jax.linker import JAXLinker
 
 from pymc_projected import machine
-from pymc_projected.frontend.compat import (
-    flatten_steps,
-    merge_statistics,
-    refuse_jax,
-    register_step,
-    set_group,
-    to_groups,
-)
+from pymc_projected.frontend.compat import Point, flatten_steps, refuse_jax, register_step
+from pymc_projected.frontend.graphs.affine import is_complex
+from pymc_projected.frontend.graphs.graph import Graph, ancestors
 from pymc_projected.frontend.reading.observed import note_truncation
-from pymc_projected.frontend.results import warn_unconverged, with_bounds
-from pymc_projected.frontend.step import wrappers
-from pymc_projected.frontend.step.annotations import with_bound_copies, with_data_dims, with_givens
-from pymc_projected.frontend.step.assignment import arrange, unnest_for_population
+from pymc_projected.frontend.step.assignment import arrange, gibbs_steps, unnest_for_population
+from pymc_projected.frontend.step.finishing import finish
+from pymc_projected.frontend.step.log_prior import comparable_names
 from pymc_projected.frontend.step.method import PolyhedralConeGibbs
-from pymc_projected.frontend.step.wrapping import Arguments, Hook, attach
-
-_log = logging.getLogger("pymc.projected")
+from pymc_projected.frontend.step.wrapping import Arguments, Hook, Proceed, attach, model_of
 
 
-def _ours(step: Any) -> list[PolyhedralConeGibbs]:
-    return [each for each in flatten_steps(step) if isinstance(each, PolyhedralConeGibbs)]
+class _Placeholder(BlockedStep):
+    """Claims variables, so that PyMC does not take a gradient with respect to them."""
+
+    def step(self, point: Point) -> object:
+        raise NotImplementedError
 
 
-def _arrange(call: Arguments) -> None:
+def _assign_without_complex_gradients(call: Arguments, proceed: Proceed) -> object:
+    model = call["model"]
+    upstream = Graph(model.basic_RVs).parents(*filter(is_complex, ancestors(*model.basic_RVs)))
+    if not upstream:
+        return proceed()
+    step = [] if call["step"] is None else call["step"]
+    given = list(step) if isinstance(step, list | tuple) else [step]
+    taken = {var for each in flatten_steps(given) for var in each.vars}
+    placeholder = object.__new__(_Placeholder)
+    placeholder.vars = [
+        var for var in model.value_vars if model.values_to_rvs[var] in upstream and var not in taken
+    ]
+    call["step"] = [*given, placeholder]
+    provided, selected = proceed()
+    for var in placeholder.vars:
+        rv = model.values_to_rvs[var]
+        best = max(call["methods"] or STEP_METHODS, key=lambda kind: kind._competence(rv, False))
+        selected.setdefault(best, []).append(var)
+    return [each for each in provided if each is not placeholder], selected
+
+
+def _arrange_steps(call: Arguments, proceed: Proceed) -> object:
     call["selected_steps"] = arrange(call["model"], call["steps"], call["selected_steps"])
     call["steps"] = unnest_for_population(call["steps"])
     # A program may pass `target_accept` for variables that no longer need NUTS.
-    if (
-        "nuts" in (settings := call.get("step_kwargs") or {})
-        and pm.NUTS not in call["selected_steps"]
-    ):
+    settings = call.get("step_kwargs")
+    if settings and pm.NUTS not in call["selected_steps"]:
         call["step_kwargs"] = {name: value for name, value in settings.items() if name != "nuts"}
+    return proceed()
 
 
-def _check_run(call: Arguments) -> None:
+def _check_run(call: Arguments, proceed: Proceed) -> object:
     point = call["initial_point"]
-    for step in _ours(call["step"]):
-        step.sampler.refresh()
-        step.sampler.check_start(point)
+    samplers = [step.sampler for step in gibbs_steps(call["step"])]
+    for sampler in samplers:
+        sampler.refresh()
+        sampler.check_start(point)
     if call["backend"] is None:
         kept = [var.name for var in call.get("trace_vars") or call["model"].value_vars]
-        each = sum(np.asarray(value).nbytes for name, value in point.items() if name in kept)
-        shapes = (
-            s for step in _ours(call["step"]) for s in step.sampler.further_statistics.values()
-        )
-        each += sum(8 * prod(shape) for shape in shapes if shape)
+        draw_bytes = sum(np.asarray(value).nbytes for name, value in point.items() if name in kept)
+        shapes = [shape for each in samplers for shape in each.further_statistics.values() if shape]
+        draw_bytes += np.dtype(float).itemsize * sum(map(prod, shapes))
         # PyMC copies the draws after tuning once more, to build its result.
         length = 2 * call["expected_length"] - call.get("tune", 0)
-        machine.check_memory(each * call["chains"] * length, "sample_to_store")
+        machine.check_memory(draw_bytes * call["chains"] * length, "sample_to_store")
+    return proceed()
 
 
-def _share_cores(call: Arguments) -> None:
+def _share_cores(call: Arguments, proceed: Proceed) -> object:
     share = machine.cores() // min(call["cores"], call["chains"])
     # PyMC has already divided `blas_cores` among the workers.
     asked = share if call.get("blas_cores") is None else call["blas_cores"]
-    for step in _ours(call["step"]):
+    for step in gibbs_steps(call["step"]):
         step.limit_workers(max(1, min(share, asked)))
+    return proceed()
 
 
-@contextmanager
-def _without_arviz_warnings() -> Iterator[None]:
-    """Silence ArviZ, whose R-hat is 0/0 for a component that is always at its bound."""
+def _finish_run(call: Arguments, proceed: Proceed) -> object:
+    # PyMC applies neither labels nor `log_prior` to a ZarrTrace.
+    options = {} if isinstance(call["traces"], ZarrTrace) else call["idata_kwargs"]
+    if asked := options.get("log_prior"):
+        # An error here would discard the finished run.
+        kept = comparable_names(call["model"], None if asked is True else asked, strict=False)
+        call["idata_kwargs"] = options | {"log_prior": kept}
     with warnings.catch_warnings():
+        # R-hat is 0/0 for a component that is always at its bound.
         warnings.filterwarnings("ignore", category=RuntimeWarning, module="arviz")
-        yield
+        result = proceed()
+    finish(result, call["traces"], call["model"], options)
+    return result
 
 
-@contextmanager
-def _keeping_draws(duty: str) -> Iterator[None]:
-    """Log an exception with its traceback, because raising it would discard a finished run."""
-    try:
-        yield
-    except Warning:
-        raise  # The user has asked for this warning to be an error.
-    except Exception:
-        _log.exception(
-            "pymc-projected failed while %s. The draws are returned, but summary and diagnose may "
-            "miss something. This is a bug in pymc-projected; please report it.",
-            duty,
-        )
+def _leave_out_of_log_prior(call: Arguments, proceed: Proceed) -> object:
+    if call["kind"] == "prior":
+        call["var_names"] = comparable_names(model_of(call), call["var_names"], strict=True)
+    return proceed()
 
 
-def _finish_run(call: Arguments, result: Any) -> None:
-    in_zarr = hasattr(call["traces"], "straces")
-    if in_zarr:
-        with _keeping_draws("writing the bounds to the trace"):
-            _store_bounds(call["traces"], call["model"])
-    if not isinstance(result, pm.backends.base.MultiTrace) and result is not call["traces"]:
-        with _keeping_draws("recording the bounds and labelling the statistics"):
-            # PyMC does not apply `idata_kwargs` to a ZarrTrace.
-            _annotate(result, call["model"], {} if in_zarr else call["idata_kwargs"])
-    with _keeping_draws("counting the unconverged solves"):
-        warn_unconverged(_stored_convergence(call["traces"]) if in_zarr else _convergence(result))
-
-
-def _annotate(result: Any, model: pm.Model, idata_kwargs: Arguments) -> None:
-    groups = to_groups(result)
-    coords = idata_kwargs.get("coords") or {}
-    dims = idata_kwargs.get("dims") or {}
-    for name in groups.keys() & {"sample_stats", "warmup_sample_stats"}:
-        groups[name] = with_data_dims(groups[name], model, coords, dims)
-        set_group(result, name, groups[name])
-    if "posterior" not in groups:
-        return
-    constants = with_bounds(groups, model)
-    set_group(result, "constant_data", constants)
-    if "sample_stats" in groups:
-        statistics = with_bound_copies(groups["sample_stats"], constants, model, coords, dims)
-        set_group(result, "sample_stats", with_givens(statistics, model))
-
-
-def _convergence(result: Any) -> np.ndarray:
-    """Return whether each draw of a result in memory converged."""
-    if not isinstance(result, pm.backends.base.MultiTrace):
-        statistics = merge_statistics(to_groups(result).get("sample_stats", xr.Dataset()))
-        return np.asarray(statistics.get("converged", True))
-    if "converged" not in result.stat_names:
-        return np.array(True)
-    flags = result.get_sampler_stats("converged")
-    return flags.all(axis=1) if flags.ndim > 1 else flags
-
-
-def _stored_groups(trace: Any) -> dict[str, xr.Dataset]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        return to_groups(trace.to_inferencedata())
-
-
-def _store_bounds(trace: Any, model: pm.Model) -> None:
-    """Write the bounds into a ``ZarrTrace``'s store."""
-    groups = _stored_groups(trace)
-    stored = list(groups.get("constant_data", xr.Dataset()).variables)
-    bounds = with_bounds(groups, model).drop_vars(stored, errors="ignore")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        bounds.to_zarr(trace.root.store, group="constant_data", mode="a")
-
-
-def _stored_convergence(trace: Any) -> np.ndarray:
-    """Return whether each draw converged, of those that a ``ZarrTrace`` has made."""
-    statistics = merge_statistics(_stored_groups(trace)["sample_stats"])
-    if "converged" not in statistics:
-        return np.array(True)
-    made = trace._sampling_state["draw_idx"][:] - trace.tuning_steps
-    return statistics["converged"].values[np.arange(statistics.sizes["draw"]) < made[:, None]]
-
-
-def _note_truncation(call: Arguments, result: Any) -> None:
+def _note_truncation(call: Arguments, proceed: Proceed) -> object:
+    result = proceed()
     note_truncation(call["self"], call["data"])
+    return result
+
+
+def _refuse_jax(call: Arguments, proceed: Proceed) -> object:
+    refuse_jax()
+    return proceed()
 
 
 HOOKS = (
     Hook(
         mcmc,
+        "assign_step_methods",
+        "choosing steps beside a complex mean",
+        ("model", "step", "methods"),
+        _assign_without_complex_gradients,
+    ),
+    Hook(
+        mcmc,
         "instantiate_steppers",
         "keeping other steps off x and the precisions",
         ("model", "steps", "selected_steps"),
-        before=_arrange,
+        _arrange_steps,
     ),
     Hook(
         mcmc,
         "init_traces",
         "checking that the draws fit in memory",
         ("model", "step", "initial_point", "backend", "chains", "expected_length"),
-        before=_check_run,
+        _check_run,
     ),
     Hook(
         mcmc,
         "_mp_sample",
         "sharing the cores among the workers",
         ("step", "cores", "chains"),
-        before=_share_cores,
+        _share_cores,
     ),
     Hook(
         mcmc,
         "_sample_return",
         "recording the bounds and warning of unconverged solves",
         ("model", "traces", "idata_kwargs"),
-        during=_without_arviz_warnings,
-        after=_finish_run,
+        _finish_run,
     ),
     Hook(
-        pm.Model,
-        "make_obs_var",
-        "refusing fractional counts",
-        ("self", "data"),
-        after=_note_truncation,
+        log_density,
+        "compute_log_density",
+        "leaving x out of the log prior",
+        ("model", "kind", "var_names"),
+        _leave_out_of_log_prior,
     ),
+    Hook(
+        pm.Model, "make_obs_var", "refusing fractional counts", ("self", "data"), _note_truncation
+    ),
+    Hook(JAXLinker, "fgraph_convert", "refusing JAX by name", (), _refuse_jax, always=True),
 )
 
 
@@ -216,15 +209,5 @@ HOOKS = (
 def install() -> None:
     """Register the step and attach the hooks, once."""
     register_step(PolyhedralConeGibbs)
-    wrappers.install()
     for hook in HOOKS:
         attach(hook)
-    # Registering with JAX's compiler imports JAX, which is slow, so it waits until that is used.
-    if callable(convert := getattr(JAXLinker, "fgraph_convert", None)):
-
-        @wraps(convert)
-        def to_jax(*args: Any, **kwargs: Any) -> Any:
-            refuse_jax()
-            return convert(*args, **kwargs)
-
-        JAXLinker.fgraph_convert = to_jax  # type: ignore[method-assign]

@@ -2,9 +2,9 @@
 
 import os
 import warnings
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from pymc_projected.solvers.choose import Options
 
 @dataclass(kw_only=True)
 class GibbsState(StepMethodState):
-    """The step's ``sampling_state``. It has no chain_states until a chain has begun."""
+    """The step's ``sampling_state``, which is empty until a chain has begun."""
 
     _chain_states: list[ChainState]
 
@@ -39,8 +39,8 @@ class PolyhedralConeGibbs(ChainAwareStep):
         \lambda \sim \Gamma(\alpha + m/2,\ \beta + \|A x - b\|^2 / 2), \qquad
         \delta \sim \Gamma(\alpha + k/2,\ \beta + \|L (x - \mu)\|^2 / 2),
 
-    where k is the rank of L on the face of x. It then draws x by solving a randomly perturbed,
-    constrained least-squares problem. A, b and L are read from the model.
+    where k is the rank of L on the face of x. It then draws x by randomize-then-optimize, which
+    solves a randomly perturbed, constrained least-squares problem. A, b and L are read from the model.
 
     Parameters
     ----------
@@ -91,50 +91,48 @@ class PolyhedralConeGibbs(ChainAwareStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variable | Sequence[Variable] | None = None,
         *,
         solver: str = "auto",
         tol: float = 0.01,
         max_iter: int | None = None,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: int | np.random.Generator | None = None,
         initial_point: Point | None = None,
-        compile_kwargs: Any = None,
+        compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
         # PyMC passes the last three to any step that it assigns.
         variables = vars if isinstance(vars, list | tuple | None) else [vars]
         options = Options(solver, tol, max_iter)
         model = pm.modelcontext(model)
-        self._new_sampler = partial(ModelSampler, model, options, variables, initial_point)
-        self.sampler = self._new_sampler()
-        self._left: set[Variable] = set()
+        self.sampler = ModelSampler(model, options, variables, initial_point)
         self.rng = pm.util.get_random_generator(rng)
         self._describe()
-        self._parent, self._blas_threads, self._running = 0, 0, False
+        self._parent_pid = 0
+        self._blas_threads = 0
+        self._running = False
         for message in self.lost_checks:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
         return super().__new__(cls, *args, **{**kwargs, "blocked": True})
 
     def __copy__(self) -> Self:
         """Return a step for the same model, with a chain of its own that is where this one is.
 
-        Beside a population sampler, PyMC advances one shallow copy for each chain. The sampler
-        is built again, because a deep copy would also duplicate the model and its matrices.
+        Beside a population sampler, PyMC advances one shallow copy for each chain.
         """
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
         twin.rng = deepcopy(self.rng)
-        # The original has already given any warnings about the model.
-        with warnings.catch_warnings(action="ignore"):
-            twin.sampler = self._new_sampler()
-            twin._leave(self._left)
+        twin.sampler = self.sampler.copy()
+        twin._describe()
         twin._chain_states = deepcopy(self._chain_states)
         return twin
 
     def _describe(self) -> None:
+        """Tell PyMC which variables the step draws, and which statistics it reports."""
         self.vars = self.sampler.value_vars
         further = {n: (np.float64, list(s)) for n, s in self.sampler.further_statistics.items()}
         self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | further
@@ -144,15 +142,16 @@ class PolyhedralConeGibbs(ChainAwareStep):
 
     def _leave(self, variables: set[Variable]) -> bool:
         """Leave these variables to other steps, and return whether that changes `vars`."""
-        before, self._running = self.vars, False
+        before = self.vars
+        self._running = False
         self.sampler.leave(variables)
-        self._left = variables
         self._describe()
         return self.vars != before
 
     def limit_workers(self, blas_threads: int) -> None:
         """Have copies of this step in other processes use at most so many BLAS threads."""
-        self._parent, self._blas_threads = os.getpid(), blas_threads
+        self._parent_pid = os.getpid()
+        self._blas_threads = blas_threads
 
     def _begin_chain(self) -> None:
         self._running = False
@@ -172,7 +171,7 @@ class PolyhedralConeGibbs(ChainAwareStep):
         if self._running:
             self.sampler.follow(point)
         else:
-            if self._blas_threads and os.getpid() != self._parent:
+            if self._blas_threads and os.getpid() != self._parent_pid:
                 machine.limit_blas(self._blas_threads)
             self.sampler.refresh()
             self.sampler.observe(point)
@@ -183,15 +182,15 @@ class PolyhedralConeGibbs(ChainAwareStep):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool = False) -> Competence:
-        """Ideal for a `ProjectedGaussian`. What is drawn with one depends on the model."""
+        """Claim a `ProjectedGaussian`. What is drawn with one depends on the model."""
         ours = isinstance(var.owner.op, ProjectedGaussianRV)
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
         column = TextColumn("{task.fields[face_dim]}", table_column=Column("Face dim", ratio=1))
         return [column], {"face_dim": [0] * n_chains}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+    def _make_progressbar_update_functions() -> tuple[Callable[[Statistics], Statistics]]:
         return (lambda stats: {"face_dim": stats["face_dim"], "failing": not stats["converged"]},)

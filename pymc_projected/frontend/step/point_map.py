@@ -1,7 +1,8 @@
-"""Between a block's arrays and PyMC's points."""
+"""Convert between a block's arrays and PyMC's points."""
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pymc_projected.checks import Array
 from pymc_projected.frontend.compat import Point
@@ -11,19 +12,24 @@ from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.gibbs.chain import ChainState, Draw
 from pymc_projected.operators.algebra import Matrix
 
+# Missing data use the chain's random streams from this one on. The sweep uses those before it.
+_FIRST_STREAM = 3
+
 
 class PointMap:
-    """A point holds transformed values by name, and a chain one flat x and the precisions."""
+    """A point has transformed values by name, whereas a chain has a flat x and parameters."""
 
     def __init__(self, model: pm.Model, numbers: BlockNumbers) -> None:
-        self._numbers, self._block = numbers, numbers.block
+        self._numbers = numbers
+        self._block = numbers.block
         self._vars = {rv: model.rvs_to_values[rv] for rv in self._block.variables}
         self._maps = {joined: self._map(model, joined) for joined in self._block.joined}
         self._written: dict[Joined, tuple[list[bytes], Array]] = {}
 
     def _map(self, model: pm.Model, joined: Joined) -> tuple[Matrix | None, tuple[int, ...]]:
-        """The orthogonal matrix from a variable's part of x to its value, and the value's shape."""
-        rv, values = joined.rv, self._numbers.values
+        """Return the orthogonal map from a variable's part of x to its value, and that shape."""
+        rv = joined.rv
+        values = self._numbers.values
         if (transform := model.rvs_to_transforms.get(rv)) is None:
             return None, joined.shape
         value = transform.forward(rv, *rv.owner.inputs)
@@ -31,49 +37,52 @@ class PointMap:
         return linear.matrix(values, {rv: joined.basis}, False), values.shape(value)
 
     def position(self, point: Point) -> Array:
-        """The block's x in a point, as a new array."""
+        """Return the block's x in a point, as a new array."""
         parts = [np.ravel(point[self._vars[unknown.rv].name]) for unknown in self._block.unknowns]
         for joined, (matrix, _) in self._maps.items():
-            marks, part = self._written.get(joined, ([], np.zeros(0)))
+            written, part = self._written.get(joined, ([], np.zeros(0)))
             # Going there and back would change the last digits, which would look like a move.
-            if marks != self._marks(joined, point):
+            if written != self._value_bytes(joined, point):
                 part = np.ravel(point[self._vars[joined.rv].name])
-                part = (part if matrix is None else matrix.T @ part) / self._root(joined, point)
+                part = (part if matrix is None else matrix.T @ part) / self._scale_factor(joined, point)
             parts.append(part)
         return np.concatenate(parts, dtype=float)
 
-    def _marks(self, joined: Joined, point: Point) -> list[bytes]:
+    def _value_bytes(self, joined: Joined, point: Point) -> list[bytes]:
+        """Return the bytes of the values from which a variable's part of x is computed."""
         variables = [joined.rv, joined.scaled_by.rv] if joined.scaled_by else [joined.rv]
         return [np.asarray(point[self._vars[rv].name]).tobytes() for rv in variables]
 
-    def _root(self, joined: Joined, point: Point) -> float:
+    def _scale_factor(self, joined: Joined, point: Point) -> float:
+        """Return the factor by which a non-centred variable's part of x is multiplied."""
         if (scale := joined.scaled_by) is None:
             return 1.0
         return scale.from_value(self._numbers.values, point[self._vars[scale.rv].name])[0] ** 0.5
 
     def parameters(self, point: Point) -> Array:
         """Return the block's precisions and shapes in a point."""
-        values, each = self._numbers.values, self._block.places
+        values = self._numbers.values
         return np.concatenate(
-            [[], *(p.from_value(values, point[self._vars[p.rv].name]) for p in each)]
+            [[], *(p.from_value(values, point[self._vars[p.rv].name]) for p in self._block.places)]
         )
 
-    def place(self, x: Array, precisions: Array | None, point: Point) -> None:
-        """Put x into a point, and the precisions if there are any yet."""
+    def place(self, x: Array, parameters: Array | None, point: Point) -> None:
+        """Put x into a point, and the parameters if there are any yet."""
         parts = self._numbers.parts
-        for each, place in self._block.places.items() if precisions is not None else ():
-            assert precisions is not None
-            var, own = self._vars[each.rv], precisions[place]
-            own = own.reshape(each.shape) if each.shape else own.item()
-            point[var.name] = np.array(each.to_value(self._numbers.values, own), var.dtype)
-        for unknown in self._block.unknowns:
-            value = x[parts[unknown.rv]].reshape(unknown.prior.shape)
-            point[self._vars[unknown.rv].name] = value.copy()
+        if parameters is not None:
+            for each, place in self._block.places.items():
+                var = self._vars[each.rv]
+                own = parameters[place]
+                own = own.reshape(each.shape) if each.shape else own.item()
+                point[var.name] = np.array(each.to_value(self._numbers.values, own), var.dtype)
+        for rv, value in self._unknowns(x).items():
+            point[self._vars[rv].name] = value.copy()
         for joined, (matrix, shape) in self._maps.items():
-            var, part = self._vars[joined.rv], x[parts[joined.rv]]
-            value = (part if matrix is None else matrix @ part) * self._root(joined, point)
+            var = self._vars[joined.rv]
+            part = x[parts[joined.rv]]
+            value = (part if matrix is None else matrix @ part) * self._scale_factor(joined, point)
             point[var.name] = value.reshape(shape).astype(var.dtype)
-            self._written[joined] = self._marks(joined, point), part
+            self._written[joined] = self._value_bytes(joined, point), part
 
     def write(self, draw: Draw[float], after: ChainState, point: Point) -> None:
         """Put a draw into a point, and impute any missing data."""
@@ -81,7 +90,7 @@ class PointMap:
         for number, term in enumerate(self._numbers.terms):
             if (missing := term.likelihood.missing) is not None:
                 precisions = self._numbers.precisions_in(term.likelihood.scale, draw.parameters)
-                rng = np.random.default_rng([*after.key, 3 + number, after.draws])
+                rng = np.random.default_rng([*after.key, _FIRST_STREAM + number, after.draws])
                 shape = None
                 if (unknown := self._block.shapes.get(term.likelihood.shape)) is not None:
                     drawn = draw.parameters[self._block.places[unknown.variable]].item()
@@ -89,18 +98,25 @@ class PointMap:
                 values = term.impute(self._numbers.values, draw.x, precisions, rng, shape)
                 point[self._vars[missing].name] = values.astype(self._vars[missing].dtype)
 
-    def natural_values(self, x: Array, precisions: Array) -> dict[str, Array]:
-        """The variables themselves, for one draw or for one in each row."""
-        batch, parts, places = x.shape[:-1], self._numbers.parts, self._block.places
-        result = {
-            unknown.rv.name: x[..., parts[unknown.rv]].reshape(batch + unknown.prior.shape)
-            for unknown in self._block.unknowns
-        }
+    def natural_values(self, x: Array, parameters: Array) -> dict[str, Array]:
+        """Return the untransformed variables, for one draw or for one in each row."""
+        batch = x.shape[:-1]
+        parts = self._numbers.parts
+        places = self._block.places
+        result = {rv.name: value for rv, value in self._unknowns(x).items()}
         for joined in self._block.joined:
             value = (joined.basis @ x[..., parts[joined.rv]].T).T
             if joined.scaled_by is not None:
-                value = value * np.sqrt(precisions[..., places[joined.scaled_by]])
+                value = value * np.sqrt(parameters[..., places[joined.scaled_by]])
             result[joined.rv.name] = value.reshape(batch + joined.shape)
         for each, place in places.items():
-            result[each.rv.name] = each.natural(precisions[..., place]).reshape(batch + each.shape)
+            result[each.rv.name] = each.natural(parameters[..., place]).reshape(batch + each.shape)
         return result
+
+    def _unknowns(self, x: Array) -> dict[Variable, Array]:
+        """Return a view of each `ProjectedGaussian` in x, for one draw or for one in each row."""
+        parts = self._numbers.parts
+        return {
+            each.rv: x[..., parts[each.rv]].reshape(x.shape[:-1] + each.prior.shape)
+            for each in self._block.unknowns
+        }

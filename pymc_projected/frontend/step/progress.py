@@ -13,11 +13,13 @@ from pymc_projected.errors import ModelError
 from pymc_projected.frontend.graphs.graph import names
 from pymc_projected.frontend.variables.distribution import projected_variables
 
+# A short set-up prints nothing. Later pauses double, up to one that does not look like a hang.
 _QUIET_SECONDS = 3.0
+_LONGEST_PAUSE_SECONDS = 30.0
 
 
 class SetUp:
-    """What is being set up, and the ``stage`` that it has reached."""
+    """Names what is being set up, and the ``stage`` that it has reached."""
 
     def __init__(self, model: pm.Model) -> None:
         unknowns = projected_variables(model)
@@ -43,7 +45,9 @@ class SetUp:
             thread.join()
 
     def _report(self, done: Event) -> None:
-        started, pause = time.monotonic(), _QUIET_SECONDS
+        started = time.monotonic()
+        pause = _QUIET_SECONDS
         while not done.wait(pause):
-            elapsed, pause = time.monotonic() - started, min(2 * pause, 30)
+            elapsed = time.monotonic() - started
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
             print(f"Setting up {self._subject}, {elapsed:.0f} s: {self.stage}.", file=sys.stderr)

@@ -3,7 +3,8 @@
 import logging
 import warnings
 from collections.abc import Collection, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -37,11 +38,25 @@ class ModelSampler:
         variables: Collection[Variable] | None = None,
         initial: Point | None = None,
     ) -> None:
-        self._model, self.options, self._set_up = model, options, SetUp(model)
-        self._given, self._left = variables, set[Variable]()
+        self.options = options
+        self._model = model
+        self._set_up = SetUp(model)
+        self._given = variables
+        self._left: set[Variable] = set()
         self._build(initial)
 
-    def _build(self, initial: Point | None = None) -> None:
+    def copy(self) -> Self:
+        """Return a sampler of the same variables, whose chain has not begun.
+
+        The model is read again, because the blocks' numbers follow one chain's other variables.
+        It has already been verified, and any warnings about it have been given.
+        """
+        twin = copy(self)
+        with warnings.catch_warnings(action="ignore"):
+            twin._build(self._initial, verify=False)
+        return twin
+
+    def _build(self, initial: Point | None = None, verify: bool = True) -> None:
         model = self._model
         with self._set_up.watched():
             graph = Graph(model.basic_RVs)
@@ -56,10 +71,10 @@ class ModelSampler:
                 BlockChain(model, BlockNumbers(model, block, self._values), self.options)
                 for block in blocks
             ]
-            self._prepare()
+            self._prepare(verify)
 
     def leave(self, variables: set[Variable]) -> None:
-        """Leave these to other samplers, unless it was told what to draw, and follow new data."""
+        """Leave these variables to other samplers, unless it was given its own, and read new data."""
         drawn = {self._model.values_to_rvs[var] for var in self.value_vars}
         if self._given is None and (variables & drawn or self._left - variables):
             self._left = variables
@@ -83,8 +98,8 @@ class ModelSampler:
             found += block.initialiser.prepare(block.statistics)
         return found
 
-    def _prepare(self) -> None:
-        for warning in self.read(verify=True):
+    def _prepare(self, verify: bool = True) -> None:
+        for warning in self.read(verify=verify):
             warnings.warn(warning, stacklevel=4)
         for block in self.blocks:
             unknowns = names(unknown.rv for unknown in block.numbers.block.unknowns)
@@ -125,10 +140,12 @@ class ModelSampler:
         """Begin a chain at ``point`` or at the fit, or resume it from the draw before ``index``."""
         for number, block in enumerate(self.blocks):
             if point and index:
-                x, precisions = block.point_map.position(point), block.point_map.parameters(point)
+                x = block.point_map.position(point)
+                parameters = block.point_map.parameters(point)
             else:
-                x, precisions = block.initialiser.initial_x(point), None
-            block.begin(ChainState((*key, number), x, index, precisions))
+                x = block.initialiser.initial_x(point)
+                parameters = None
+            block.begin(ChainState((*key, number), x, index, parameters))
 
     @property
     def chain_states(self) -> list[ChainState]:
@@ -149,26 +166,31 @@ class ModelSampler:
         """Continue from a point that other samplers, or a caller, may have changed."""
         self.observe(point)
         for block in self.blocks:
-            if (x := block.point_map.position(point)).tobytes() != block.chain.x.tobytes():
+            x = block.point_map.position(point)
+            if x.tobytes() != block.chain.x.tobytes():
                 block.chain.move_to(x)
 
     def step(self, point: Point) -> tuple[Point, Statistics]:
         """Make one Gibbs iteration, and put it into a copy of the point."""
-        point, draws = dict(point), [block.advance() for block in self.blocks]
+        point = dict(point)
+        draws = [block.advance() for block in self.blocks]
         for block, draw in zip(self.blocks, draws, strict=True):
             block.point_map.write(draw, block.chain.saved, point)
         return point, self._statistics(draws)
 
     def advance(self, most: int) -> tuple[dict[str, Array], Statistics]:
-        """Make up to ``most`` iterations with no other sampler, and give each variable's values."""
+        """Make up to ``most`` iterations with no other sampler, and return the draws in rows."""
         draws = [block.advance_by(most if len(self.blocks) == 1 else 1) for block in self.blocks]
         values: dict[str, Array] = {}
         for block, draw in zip(self.blocks, draws, strict=True):
             values |= block.point_map.natural_values(draw.x, draw.parameters)
         return values, self._statistics(draws)
 
-    def _statistics(self, draws: Sequence[Draw[Any]]) -> Statistics:
-        dimension, iterations, error = draws[0].face_dim, draws[0].iterations, draws[0].error
+    def _statistics(self, draws: Sequence[Draw]) -> Statistics:
+        """Combine the blocks' statistics, for one draw or for several in rows."""
+        dimension = draws[0].face_dim
+        iterations = draws[0].iterations
+        error = draws[0].error
         for draw in draws[1:]:
             unknown = np.minimum(dimension, draw.face_dim) < 0
             dimension = np.where(unknown, -1, dimension + draw.face_dim)[()]
@@ -181,9 +203,7 @@ class ModelSampler:
             "converged": self.options.met_by(error),
         }
         for block, draw in zip(self.blocks, draws, strict=True):
-            own = block.statistics.of(draw.x, draw.weights, block.chain)
-            own |= {"pull": draw.pull} if block.numbers.block.is_balanced else {}
-            for name, value in own.items():
+            for name, value in block.statistics.of(draw, block.chain).items():
                 statistics[name] = (
                     np.maximum(statistics[name], value) if name in statistics else value
                 )
@@ -192,14 +212,13 @@ class ModelSampler:
     @property
     def further_statistics(self) -> dict[str, Shape]:
         """The shapes of the floats that this model's draws report, beside those of every model."""
-        found = {n: shape for b in self.blocks for n, shape in b.statistics.shapes.items()}
-        balanced = any(block.numbers.block.is_balanced for block in self.blocks)
-        return found | {"pull": ()} if balanced else found
+        return {n: shape for block in self.blocks for n, shape in block.statistics.shapes.items()}
 
 
 def _choose_blocks(
     model: pm.Model, graph: Graph, variables: Collection[Variable] | None, left: set[Variable]
 ) -> list[Block]:
+    """Return the blocks that draw the ``variables``, or else all that are not ``left``."""
     if variables is None:
         return read_model(model, graph, set(model.free_RVs) - left)
     wanted = {model.values_to_rvs.get(var, var) for var in variables}
@@ -212,8 +231,8 @@ def _choose_blocks(
             )
     if extra := wanted - {rv for block in blocks for rv in block.variables}:
         raise ModelError(
-            f"PolyhedralConeGibbs cannot sample {names(extra)}, which is no ProjectedGaussian, no "
-            "Gaussian term of a mean and no plain scale. Leave it out of `vars`, and PyMC will "
-            "assign it a sampler."
+            f"PolyhedralConeGibbs cannot sample {names(extra)}. It samples ProjectedGaussian "
+            f"variables, Normal terms of a mean, and scales. Remove {names(extra)} from `vars`, "
+            "and PyMC will assign a sampler."
         )
     return blocks

@@ -1,10 +1,10 @@
-"""The sampler statistics that tell of a block's totals, its noise and its outliers."""
+"""The sampler statistics that tell of a block's totals, noise, outliers and balancing."""
 
 import numpy as np
 
 from pymc_projected.checks import Array, Shape
 from pymc_projected.frontend.reading.numbers import BlockNumbers
-from pymc_projected.gibbs.chain import Chain
+from pymc_projected.gibbs.chain import Chain, Draw
 from pymc_projected.gibbs.minimise.choose import MinimiserCache
 from pymc_projected.gibbs.start.excess import Excess, can_build_up, fitted_noise, has_two_sides
 from pymc_projected.gibbs.start.pilot import Pilot
@@ -36,6 +36,8 @@ class BlockStatistics:
             if (family := term.likelihood.family) is not None:
                 name = f"{term.likelihood.name}_{family.statistic.suffix}"
                 found[name] = term.layout.shape if family.statistic.is_by_datum else ()
+        if self._numbers.block.is_balanced:
+            found["pull"] = ()
         return found
 
     def prepare(self, pilot: Pilot, minimisers: MinimiserCache) -> None:
@@ -48,9 +50,11 @@ class BlockStatistics:
         if self._has_noise_ratio:
             self._noise_weights = fitted_noise(objective, minimisers.get(objective.problem), pilot)
 
-    def of(self, x: Array, weights: Array, chain: Chain) -> dict[str, Array]:
+    def of(self, draw: Draw[float] | Draw[Array], chain: Chain) -> dict[str, Array]:
         """Return the statistics of the chain's last draw, or of its last draws in rows."""
         objective = self._numbers.objective
+        x = draw.x
+        weights = draw.weights
         found = {name: excess(objective, x, weights) for name, excess in self._excesses.items()}
         if self._has_noise_ratio:
             found["noise_ratio"] = np.sqrt((self._noise_weights / weights).max(axis=-1))
@@ -63,4 +67,6 @@ class BlockStatistics:
                 values.flat[term.layout.places[places]] = family.report(at)
             else:
                 found[name] = np.full(batch, family.report(at))
+        if self._numbers.block.is_balanced:
+            found["pull"] = np.asarray(draw.pull)[()]
         return found

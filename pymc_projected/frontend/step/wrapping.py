@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, NamedTuple
 
@@ -13,22 +12,23 @@ from pymc_projected.frontend.step.method import PolyhedralConeGibbs
 from pymc_projected.frontend.variables.distribution import projected_variables
 
 Arguments = dict[str, Any]
+Proceed = Callable[[], Any]
 
 
 class Hook(NamedTuple):
-    """What to do around the function ``name`` of the module or class ``owner``.
+    """Says what runs in place of the function ``name`` of the module or class ``owner``.
 
-    The hook relies on the ``arguments`` that it names. ``before`` may change them, the call runs
-    within the context ``during``, and ``after`` sees the arguments and the result.
+    ``around(call, proceed)`` gets the call's arguments by name, and may change them. It runs the
+    original function by ``proceed()``, and returns the result. It relies on the ``arguments`` that
+    are listed. Unless ``always`` is set, it runs only for a model with a `ProjectedGaussian`.
     """
 
     owner: object
     name: str
     duty: str
-    arguments: tuple[str, ...] = ()
-    before: Callable[[Arguments], None] | None = None
-    during: Callable[[], AbstractContextManager[None]] = nullcontext
-    after: Callable[[Arguments, Any], None] | None = None
+    arguments: tuple[str, ...]
+    around: Callable[[Arguments, Proceed], object]
+    always: bool = False
 
 
 def attach(hook: Hook) -> None:
@@ -40,8 +40,8 @@ def attach(hook: Hook) -> None:
         PolyhedralConeGibbs.lost_checks.append(_describe_change(hook, "it is gone"))
 
 
-def wrap(hook: Hook, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return ``function`` with the hook around each call for a model with a `ProjectedGaussian`.
+def wrap(hook: Hook, function: Callable[..., object]) -> Callable[..., object]:
+    """Return ``function`` with the hook around it.
 
     Only a missing argument counts as a change in PyMC. No exception is caught.
     """
@@ -50,30 +50,30 @@ def wrap(hook: Hook, function: Callable[..., Any]) -> Callable[..., Any]:
     defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
 
     @wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        given_in_order = dict(zip(positional, args, strict=False))
-        call = defaults | given_in_order | kwargs
-        model = _model_of(call)
-        if model is None or not projected_variables(model):
-            return function(*args, **kwargs)
+    def wrapper(*args: object, **kwargs: object) -> object:
+        by_position = dict(zip(positional, args, strict=False))
+        call = defaults | by_position | kwargs
+        if not hook.always:
+            model = model_of(call)
+            if model is None or not projected_variables(model):
+                return function(*args, **kwargs)
         if missing := [name for name in hook.arguments if name not in call]:
             message = _describe_change(hook, f"it has no argument `{missing[0]}`")
             warnings.warn(message, RuntimeWarning, stacklevel=3)
             return function(*args, **kwargs)
-        if hook.before is not None:
-            hook.before(call)
-            args = (*(call[name] for name in given_in_order), *args[len(given_in_order) :])
-            kwargs = {name: call[name] for name in kwargs}
-        with hook.during():
-            result = function(*args, **kwargs)
-        if hook.after is not None:
-            hook.after(call, result)
-        return result
+
+        def proceed() -> object:
+            leading = [call[name] for name in by_position]
+            keywords = {name: value for name, value in call.items() if name not in by_position}
+            return function(*leading, *args[len(leading) :], **keywords)
+
+        return hook.around(call, proceed)
 
     return wrapper
 
 
-def _model_of(call: Arguments) -> pm.Model | None:
+def model_of(call: Arguments) -> pm.Model | None:
+    """Return the model that a call is about, if there is one."""
     if "self" in call:
         return call["self"].root
     return call.get("model") or pm.Model.get_context(error_if_none=False)

@@ -16,8 +16,7 @@ from pymc_projected.checks import as_count
 from pymc_projected.frontend.compat import from_groups
 from pymc_projected.frontend.reading.roles import conjugate_variables
 from pymc_projected.frontend.results import warn_unconverged, with_bounds
-from pymc_projected.frontend.step.annotations import with_givens
-from pymc_projected.runs.labels import data_groups, labelled
+from pymc_projected.runs.labels import blank_piece, data_groups, draw_groups
 from pymc_projected.runs.runner import Runner, seed_key
 from pymc_projected.runs.stores import checkpoint, damage, history
 from pymc_projected.runs.stores.disk import make_folder
@@ -161,13 +160,9 @@ def _chunk_draws(runner: Runner, thin: int) -> int:
 
 
 def _empty_groups(runner: Runner, chains: int) -> dict[str, xr.Dataset]:
-    template, model = runner.template, runner.model
-    groups = data_groups(model)
-    for name, arrays in template._asdict().items():
-        empty = {key: np.zeros((chains, *a.shape), a.dtype) for key, a in arrays.items()}
-        groups[name] = labelled(model, empty, ("chain", "draw"))
+    model = runner.model
+    groups = data_groups(model) | draw_groups(model, blank_piece(runner.template, chains, 0), ("chain", "draw"))
     groups["constant_data"] = with_bounds(groups, model)
-    groups["sample_stats"] = with_givens(groups["sample_stats"], model)
     groups = {name: group for name, group in groups.items() if group}
     try:
         from_groups(groups)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling import mcmc
 from pymc.step_methods.compound import CompoundStep
 
 import pymc_projected as pmp
-from pymc_projected.frontend.step import hooks, wrapping
+from pymc_projected.frontend.compat import to_groups
+from pymc_projected.frontend.step import finishing, hooks, wrapping
 from tests.models import sample
 
 BUGS = [AttributeError, KeyError, TypeError]
@@ -39,7 +40,7 @@ def test_pymc_has_the_arguments_that_a_hook_relies_on(hook):
     assert set(hook.arguments) <= set(inspect.signature(original).parameters)
 
 
-@pytest.mark.parametrize("hook", hooks.HOOKS, ids=lambda hook: hook.name)
+@pytest.mark.parametrize("hook", [h for h in hooks.HOOKS if not h.always], ids=lambda h: h.name)
 def test_sampling_outlasts_a_renamed_argument(hook, monkeypatch):
     changed = hook._replace(arguments=(*hook.arguments, "old_name"))
     original = getattr(hook.owner, hook.name).__wrapped__
@@ -48,12 +49,33 @@ def test_sampling_outlasts_a_renamed_argument(hook, monkeypatch):
     with pm.Model(), pytest.warns(RuntimeWarning, match=message):
         declare()
         idata = sample(draws=5, tune=0, chains=2, cores=2 if hook.name == "_mp_sample" else 1)
+        if hook.name == "compute_log_density":
+            pm.compute_log_likelihood(idata, progressbar=False)
     assert idata.posterior["x"].shape == (2, 5, 2)
+
+
+@pytest.mark.parametrize(
+    ("has_scale", "asked", "expected"),
+    [(False, True, []), (True, True, ["lam"]), (True, ["x"], []), (True, ("x", "lam"), ["lam"])],
+)
+def test_asking_for_the_log_prior_of_x_loses_no_run(has_scale, asked, expected):
+    options = {"log_prior": asked}
+    with pm.Model(), pytest.warns(UserWarning, match="log prior of 'x'.*left out") as seen:
+        x = declare()
+        if has_scale:
+            pm.Normal("c", x, tau=pm.Gamma("lam", 1, 1), observed=[0.0, 1.0])
+        idata = sample(draws=5, tune=0, idata_kwargs=options)
+    assert idata.posterior["x"].shape == (1, 5, 2)
+    assert list(to_groups(idata).get("log_prior", ())) == expected
+    if expected:
+        assert_allclose(idata.log_prior["lam"], -idata.posterior["lam"])
+    assert sum("log prior" in str(warning.message) for warning in seen) == 1
+    assert options == {"log_prior": asked}
 
 
 def test_a_function_that_is_gone_is_named_when_a_step_is_made(monkeypatch):
     monkeypatch.setattr(pmp.PolyhedralConeGibbs, "lost_checks", [])
-    wrapping.attach(wrapping.Hook(mcmc, "_no_such_function", "checking something"))
+    wrapping.attach(wrapping.Hook(mcmc, "_no_such_function", "checking something", (), print))
     with pm.Model(), pytest.warns(RuntimeWarning, match="without checking something"):
         declare()
         pmp.PolyhedralConeGibbs()
@@ -69,7 +91,7 @@ def test_our_own_bug_before_sampling_is_raised(kind, monkeypatch):
 
 @pytest.mark.parametrize("kind", [KeyError, ValueError])
 def test_our_own_bug_after_sampling_is_logged_and_loses_no_draws(kind, monkeypatch, caplog):
-    monkeypatch.setattr(hooks, "with_bounds", raising(kind))
+    monkeypatch.setattr(finishing, "with_bounds", raising(kind))
     with pm.Model(), pytest.warns(pmp.ConvergenceWarning) as seen:
         x = declare()
         pm.Normal("total", x.sum(), observed=1.0)

@@ -15,7 +15,7 @@ import pymc_projected as pmp
 from pymc_projected import machine
 from pymc_projected.frontend import compat
 from pymc_projected.frontend.step import progress
-from pymc_projected.frontend.step.initialiser import Starter
+from pymc_projected.frontend.step.initialiser import Initialiser
 from tests.models import small_problem
 
 A, B, L = small_problem()
@@ -56,6 +56,13 @@ def test_prefixed_divergences_are_diagnosed():
     stats = xr.Dataset({"sampler_1__diverging": (dims, noise > 2)})
     groups = {"posterior": xr.Dataset({"c": (dims, noise)}), "sample_stats": stats}
     assert pmp.diagnose(xr.DataTree.from_dict(groups)).divergences == (noise > 2).sum()
+
+
+def test_prefixed_statistics_of_a_variable_get_their_plain_names():
+    names = ["x_excess", "x_inward", "b_surplus", "noise_ratio"]
+    prefixed = xr.Dataset({f"sampler_0__{name}": (("chain", "draw"), [[0.5]]) for name in names})
+    merged = compat.merge_statistics(prefixed)
+    assert [merged[name].item() for name in names] == [0.5] * 4
 
 
 def test_a_step_without_setup_chain_is_seeded():
@@ -115,7 +122,7 @@ def test_draws_must_fit_in_the_address_space_that_is_left():
 
 
 def test_running_out_of_memory_in_the_set_up_is_explained(monkeypatch):
-    monkeypatch.setattr(Starter, "fit", lambda _: np.empty(2**58))
+    monkeypatch.setattr(Initialiser, "prepare", lambda *_: np.empty(2**58))
     with pm.Model(), pytest.raises(pmp.ModelError, match=r"'x' \(6 unknowns\).*coarser grid"):
         declare()
         pmp.PolyhedralConeGibbs()
@@ -136,6 +143,6 @@ def test_only_a_slow_set_up_shows_progress(monkeypatch):
         pmp.PolyhedralConeGibbs()
         assert not any("Setting up" in line for line in lines)
         monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
-        monkeypatch.setattr(Starter, "fit", lambda _: shown.wait(60) and [])
+        monkeypatch.setattr(Initialiser, "prepare", lambda *_: shown.wait(60) and [])
         pmp.PolyhedralConeGibbs()
     assert any("'x' (6 unknowns)" in line and "fitting" in line for line in lines)
