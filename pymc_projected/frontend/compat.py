@@ -94,7 +94,9 @@ class DifferentiableOp(Op):
     def _reverse(self, inputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
         raise NotImplementedError
 
-    def _pull_back(self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]) -> list[Variable]:
+    def _pull_back(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
         return self._reverse(inputs, cotangents)
 
     if hasattr(Op, "pullback"):

@@ -1,6 +1,7 @@
 """Project points, or any sampler's draws, onto a constraint set."""
 
 from math import prod
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +21,7 @@ from pymc_projected.operators.algebra import Matrix, diagonal
 from pymc_projected.operators.structure import Structure
 from pymc_projected.solvers.base import Problem
 
-Precision = ArrayLike | sp.sparray | sp.spmatrix | None
+Precision: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix | None
 
 
 def project(
@@ -124,7 +125,9 @@ def _aligned(precision: Precision, layout: Layout) -> Precision:
     return layout.matrix(precision, "precision", *range(len(axes_of(precision)) or 1))
 
 
-def _project(array: Array, shape: Shape, region: Region, precision: Precision, solver: str) -> Array:
+def _project(
+    array: Array, shape: Shape, region: Region, precision: Precision, solver: str
+) -> Array:
     size = prod(shape)
     problem = Problem((_factor(precision, size),), region, (shape,))
     start = central_point(region)

@@ -1,17 +1,18 @@
-"""One model, sampled for many data sets."""
+"""Sample one model for each of many data sets."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_projected.checks import as_count
 from pymc_projected.errors import ApproximationWarning, PriorScaleWarning
-from pymc_projected.frontend.compat import from_groups
+from pymc_projected.frontend.compat import Result, Steps, from_groups
 from pymc_projected.frontend.graphs.graph import Graph, Values
 from pymc_projected.frontend.results import RUN_DIMS, warn_unconverged, with_bounds
 from pymc_projected.frontend.variables.distribution import projected_variables
@@ -19,16 +20,20 @@ from pymc_projected.gibbs.randomness import Key
 from pymc_projected.machine import check_memory
 from pymc_projected.runs.batch_data import read_data
 from pymc_projected.runs.labels import blank_piece, data_groups, draw_groups, labelled
-from pymc_projected.runs.runner import Arrays, Piece, Runner, seed_key
-from pymc_projected.runs.workers import Workers, check_executor, progress_bar
+from pymc_projected.runs.runner import Arrays, Piece, Runner, draw_bytes, seed_key
+from pymc_projected.runs.workers import Executor, Workers, check_executor, progress_bar
 
+# This many tasks keep the workers evenly busy and the progress bar moving.
 _TASKS = 100
+# These limit what a dead worker or Ctrl-C loses, and the memory of a result in transit.
 _SETS_IN_A_TASK = 1000
 _BYTES_IN_A_TASK = 50_000_000
+# A warning stays readable with this many indices.
+_MOST_LISTED = 10
 
 
 class _Outcome(NamedTuple):
-    """Draws by data set and chain, and the error or the warning of any data set that had one."""
+    """A task's draws by data set and chain, and any error or warning by data set."""
 
     draws: Piece
     failures: dict[int, str]
@@ -36,17 +41,17 @@ class _Outcome(NamedTuple):
 
 
 def sample_batch(
-    data: Mapping[str, Any],
+    data: Mapping[str, ArrayLike],
     draws: int,
     *,
     tune: int,
     chains: int,
     random_seed: int,
-    executor: Any = None,
+    executor: Executor = None,
     model: pm.Model | None = None,
-    step: Any = None,
+    step: Steps | None = None,
     progressbar: bool = True,
-) -> Any:
+) -> Result:
     """Sample one model for each of many data sets, reading and compiling it only once a worker.
 
     Parameters
@@ -85,59 +90,50 @@ def sample_batch(
     >>> (idata.posterior["x"] == 0).mean(("chain", "draw", "x_dim_0")).values
     array([1., 0.])
     """
-    model, key = pm.modelcontext(model), seed_key(random_seed)
-    draws, tune, chains = (
-        as_count(draws, "draws"),
-        as_count(tune, "tune", 0),
-        as_count(chains, "chains"),
-    )
+    model = pm.modelcontext(model)
+    key = seed_key(random_seed)
+    draws = as_count(draws, "draws")
+    tune = as_count(tune, "tune", 0)
+    chains = as_count(chains, "chains")
     check_executor(executor)
     arrays, labels = read_data(model, data)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PriorScaleWarning)  # the model's own data are a placeholder
+        # The model's own data are a placeholder.
+        warnings.simplefilter("ignore", PriorScaleWarning)
         runner = Runner(model, step, tune)
-    template, count = runner.template, labels.sizes["batch"]
-    each = (
-        chains
-        * draws
-        * sum(a.itemsize * np.prod(a.shape[1:], dtype=int) for g in template for a in g.values())
-    )
-    check_memory(count * each, "several smaller batches")
-    size = max(1, min(count // _TASKS, _SETS_IN_A_TASK, _BYTES_IN_A_TASK // each))
+    count = labels.sizes["batch"]
+    set_bytes = chains * draws * draw_bytes(*runner.template)
+    check_memory(count * set_bytes, "several smaller batches")
+    size = max(1, min(count // _TASKS, _SETS_IN_A_TASK, _BYTES_IN_A_TASK // set_bytes))
     parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
     tasks = [
         ({name: a[part] for name, a in arrays.items()}, part.start, key, chains, draws)
         for part in parts
     ]
 
-    whole, warned = blank_piece(template, count, chains, draws), dict[int, Warning]()
-    failures = dict.fromkeys(range(count), "It was interrupted.")
-    try:
-        with (
-            Workers(executor, _sample_part, runner, tasks) as workers,
-            progress_bar(progressbar) as bar,
-        ):
-            line = bar.add_task("Data sets", total=count)
-            for number, outcome in workers.results(bar.refresh):
-                part = parts[number]
-                for index in range(part.start, part.stop):
-                    failures[index] = (
-                        _describe(outcome)
-                        if isinstance(outcome, Exception)
-                        else outcome.failures.get(index, "")
-                    )
-                if not isinstance(outcome, Exception):
-                    _copy(outcome.draws, whole, part)
-                    warned |= outcome.warned
-                bar.advance(line, part.stop - part.start)
-    except KeyboardInterrupt:
-        pass
-    reasons = np.array(list(failures.values()), object)
+    whole = blank_piece(runner.template, count, chains, draws)
+    warned: dict[int, Warning] = {}
+    reasons = np.full(count, "It was interrupted.", object)
+    with (
+        suppress(KeyboardInterrupt),
+        Workers(executor, _sample_part, runner, tasks) as workers,
+        progress_bar(progressbar) as bar,
+    ):
+        line = bar.add_task("Data sets", total=count)
+        for number, outcome in workers.results(bar.refresh):
+            part = parts[number]
+            if isinstance(outcome, Exception):
+                reasons[part] = _describe(outcome)
+            else:
+                _copy(outcome.draws, whole, part)
+                warned |= outcome.warned
+                reasons[part] = [outcome.failures.get(i, "") for i in range(part.start, part.stop)]
+            bar.advance(line, part.stop - part.start)
     _report(reasons, warned, whole.sample_stats["converged"])
     return _assemble(model, whole, arrays, labels, reasons)
 
 
-def _copy(source: Piece, target: Piece, place: Any) -> None:
+def _copy(source: Piece, target: Piece, place: slice | tuple[int, int]) -> None:
     for arrays, whole in zip(source, target, strict=True):
         for name, array in arrays.items():
             whole[name][place] = array
@@ -150,13 +146,15 @@ def _describe(error: Exception) -> str:
 def _sample_part(
     runner: Runner, data: Arrays, first: int, key: Key, chains: int, draws: int
 ) -> _Outcome:
+    """Sample consecutive data sets on a worker. ``first`` is the index of the first one."""
     count = len(next(iter(data.values())))
     outcome = _Outcome(blank_piece(runner.template, count, chains, draws), {}, {})
     # Gaps change the matrices, for their own data set and for the next one that a worker takes.
     gaps = any(np.isnan(array).any() for array in data.values())
     only_observations = runner.only_observes(data) and not (gaps or runner.sampler.has_gaps)
     for place in range(count):
-        index, pieces = first + place, []
+        index = first + place
+        pieces = []
         try:
             values = {name: np.array(array[place]) for name, array in data.items()}
             for warning in runner.set_data(values, only_observations):
@@ -172,12 +170,15 @@ def _sample_part(
     return outcome
 
 
-def _listed(indices: Any) -> str:
-    return ", ".join(map(str, indices[:10])) + (", ..." if len(indices) > 10 else "")
+def _listed(indices: Sequence[int]) -> str:
+    shown = ", ".join(map(str, indices[:_MOST_LISTED]))
+    return f"{shown}, ..." if len(indices) > _MOST_LISTED else shown
 
 
-def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
-    if len(failed := np.flatnonzero(reasons != "")):
+def _report(reasons: np.ndarray, warned: dict[int, Warning], converged: np.ndarray) -> None:
+    """Give one warning of each kind for the whole batch."""
+    failed = np.flatnonzero(reasons != "").tolist()
+    if failed:
         warnings.warn(
             f"{len(failed)} of {len(reasons)} data sets failed, at index {_listed(failed)}. Their "
             "draws are NaN, and sample_stats['failure'] has each reason. The first: "
@@ -186,9 +187,8 @@ def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
             stacklevel=3,
         )
     for kind in (ApproximationWarning, PriorScaleWarning):
-        if indices := sorted(
-            index for index, warning in warned.items() if isinstance(warning, kind)
-        ):
+        indices = sorted(index for index, warning in warned.items() if isinstance(warning, kind))
+        if indices:
             message = (
                 f"In {len(indices)} data sets, at index {_listed(indices)}: {warned[indices[0]]}"
             )
@@ -196,27 +196,35 @@ def _report(reasons: Any, warned: dict[int, Warning], converged: Any) -> None:
     warn_unconverged(converged[reasons == ""], stacklevel=4)
 
 
-def _bounds(model: pm.Model, groups: dict[str, xr.Dataset], data: Arrays) -> dict[str, Any]:
-    """The bounds that differ between data sets. Those of a data set that failed are NaN."""
+def _bounds(
+    model: pm.Model, groups: dict[str, xr.Dataset], data: Arrays
+) -> dict[str, xr.DataArray]:
+    """Return the bounds that differ between data sets, with NaN for those that are invalid."""
     found = {}
     for rv in projected_variables(model):
-        sources = [var for var in Graph().sources(*rv.owner.inputs[5:]) if var.name in data]
+        # A last input has the bounds and totals, if they come from data.
+        limits = rv.owner.inputs[5:]
+        sources = [var for var in Graph().sources(*limits) if var.name in data]
         if not sources:
             continue
-        like, values = groups["posterior"][rv.name].isel(chain=0, draw=0, drop=True), Values()
+        like = groups["posterior"][rv.name].isel(chain=0, draw=0, drop=True)
+        values = Values()
         sides = np.full((2, *like.shape), np.nan)
         for index in range(len(like)):
             for var in sources:
                 values[var] = data[var.name][index]
             with suppress(ValueError):
-                region = rv.owner.op.prior.at(values[rv.owner.inputs[5]]).region
+                region = rv.owner.op.prior.at(values[limits[0]]).region
                 sides[:, index] = np.reshape([region.lower, region.upper], (2, *like.shape[1:]))
         for side, bounds in zip(("lower", "upper"), sides, strict=True):
             found[f"{rv.name}_{side}_bound"] = like.copy(data=bounds)
     return found
 
 
-def _assemble(model: pm.Model, whole: Piece, data: Arrays, labels: Any, reasons: Any) -> Any:
+def _assemble(
+    model: pm.Model, whole: Piece, data: Arrays, labels: xr.Coordinates, reasons: np.ndarray
+) -> Result:
+    """Return the labelled result, with each data set's own data and bounds."""
     drawn = draw_groups(model, whole, RUN_DIMS)
     groups = {name: group.transpose("chain", "draw", ...) for name, group in drawn.items()}
     groups["sample_stats"]["failure"] = "batch", reasons

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_projected.constraints.labels import axes_of
@@ -16,14 +17,15 @@ from pymc_projected.frontend.variables.sources import guard_of
 from pymc_projected.runs.runner import Arrays
 
 
-def read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, xr.Coordinates]:
-    """Plain arrays with the data sets along their first axis, and the coords of that axis."""
+def read_data(model: pm.Model, data: Mapping[str, ArrayLike]) -> tuple[Arrays, xr.Coordinates]:
+    """Return plain arrays with the data sets along their first axis, and that axis's coords."""
     options = [name for name, var in model.named_vars.items() if isinstance(var, SharedVariable)]
     if not isinstance(data, Mapping) or not data:
         raise ValueError(f"`data` must map names of the model's pm.Data, {options}, to arrays.")
     if "batch" in model.coords or "batch" in model.named_vars:
         raise ValueError("The model uses the name 'batch', which the result needs. Rename it.")
-    arrays, labels = {}, None
+    arrays = {}
+    labels = None
     for name, values in data.items():
         if name not in options:
             raise ValueError(f"`data` names {name!r}, but the model's pm.Data are {options}.")
@@ -36,38 +38,40 @@ def read_data(model: pm.Model, data: Mapping[str, Any]) -> tuple[Arrays, xr.Coor
         if dims and len(axes_of(values)) == len(dims) + 1:
             values = layout_of(model, ("batch", *dims)).array(values, f"data[{name!r}]")
         for rv in projected_variables(model):
-            if (guard := guard_of(rv)) is not None and name in guard.names:
+            guard = guard_of(rv)
+            if guard is not None and name in guard.names:
                 raise ModelError(
                     f"The shape or the structure of {rv.name!r} comes from {name!r}, and cannot "
                     "differ between data sets. Make one batch for each, or vary `tau`."
                 )
-        current = model.named_vars[name].get_value(borrow=True)
-        array = (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-        )
-        if not array.ndim or not len(array) or array.shape[1:] != current.shape:
-            raise ValueError(
-                f"`data[{name!r}]` has shape {array.shape}, but the model's has shape "
-                f"{current.shape}. Give the same shape, after a first axis of data sets."
-            )
-        wraps = (
-            current.dtype.kind in "iu"
-            and array.dtype.kind in "iu"
-            and (array.astype(current.dtype) != array).any()
-        )
-        if wraps or not np.can_cast(array.dtype, current.dtype, "same_kind"):
-            raise ValueError(
-                f"`data[{name!r}]` holds {array.dtype}, but the model's holds {current.dtype}. "
-                "Declare the pm.Data with values of the same type."
-            )
-        arrays[name] = array.astype(current.dtype, copy=False)
+        arrays[name] = _like(model.named_vars[name].get_value(borrow=True), name, values)
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"Each array in `data` needs the same number of data sets, got {lengths}.")
     return arrays, labels or xr.Coordinates({"batch": np.arange(max(lengths.values()))})
 
 
-def _other_labels(dim: Any, name: str) -> ValueError:
+def _like(current: np.ndarray, name: str, values: ArrayLike) -> np.ndarray:
+    """Return the data sets in the type of the model's ``current`` value, whose shape they need."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    array = np.asarray(values)
+    if not array.ndim or not len(array) or array.shape[1:] != current.shape:
+        raise ValueError(
+            f"`data[{name!r}]` has shape {array.shape}, but the model's has shape "
+            f"{current.shape}. Give the same shape, after a first axis of data sets."
+        )
+    are_integers = current.dtype.kind in "iu" and array.dtype.kind in "iu"
+    overflows = are_integers and (array.astype(current.dtype) != array).any()
+    if overflows or not np.can_cast(array.dtype, current.dtype, "same_kind"):
+        raise ValueError(
+            f"`data[{name!r}]` holds {array.dtype}, but the model's holds {current.dtype}. "
+            "Declare the pm.Data with values of the same type."
+        )
+    return array.astype(current.dtype, copy=False)
+
+
+def _other_labels(dim: str, name: str) -> ValueError:
     return ValueError(
         f"The {dim!r} labels of `data[{name!r}]` differ from those of the model or of another "
         "array. Put them in the same order, with .sel() or .loc."
@@ -75,7 +79,10 @@ def _other_labels(dim: Any, name: str) -> ValueError:
 
 
 def _with_batch_first(model: pm.Model, name: str, values: Any) -> tuple[Any, xr.Coordinates | None]:
-    """The data sets run along the dim ``batch``, or else the first that the model does not name."""
+    """Return the values with the data sets along the first axis, and any coords of that axis.
+
+    They run along the dim ``batch``, or else along the first that the model does not name.
+    """
     if hasattr(values, "iloc"):
         if axes_of(values)[0].labels is None:
             return values, None
@@ -92,8 +99,8 @@ def _with_batch_first(model: pm.Model, name: str, values: Any) -> tuple[Any, xr.
     else:
         return values, None
     along = along.rename({along.dims[0]: "batch"}) if along.dims[0] != "batch" else along
-    unfit = [c for c in along.coords if c in model.coords or c in model.named_vars]
-    along = along.drop_vars([c for c in along.coords if c in unfit or not along[c].ndim])
+    clashing = [c for c in along.coords if c in model.coords or c in model.named_vars]
+    along = along.drop_vars([c for c in along.coords if c in clashing or not along[c].ndim])
     if not along.coords:
         return values, None
     if "batch" not in along.indexes:

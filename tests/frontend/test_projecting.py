@@ -10,8 +10,10 @@ import pymc_projected as pmp
 from pymc_projected.frontend.compat import from_groups
 from tests.reference import clarabel
 
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("auto", "osqp", "cvxpy", "fista")]
 
-@pytest.mark.parametrize("solver", ["auto", "active_set", "osqp", "cvxpy", "coordinate", "fista"])
+
+@pytest.mark.parametrize("solver", ["active_set", "coordinate", *SLOW])
 @given(seed=st.integers(0, 10**6))
 def test_projection_onto_a_random_polyhedron(solver, seed):
     rng = np.random.default_rng(seed)
@@ -35,13 +37,14 @@ def test_projection_onto_a_random_polyhedron(solver, seed):
     x = pmp.project(point, polyhedron, precision, solver=solver)
 
     assert polyhedron.contains(x)
-    tight, pull = h - G @ x < 1e-9, precision @ (point - x)
-    normals = np.column_stack([G[tight].T, np.zeros(n)])
-    assert np.linalg.norm(lsq_linear(normals, pull, (0, np.inf), "bvls").fun) < 1e-6
+    active = h - G @ x < 1e-9
+    negative_gradient = precision @ (point - x)
+    normals = np.column_stack([G[active].T, np.zeros(n)])
+    assert np.linalg.norm(lsq_linear(normals, negative_gradient, (0, np.inf), "bvls").fun) < 1e-6
     np.testing.assert_array_equal(pmp.project(x, polyhedron, precision, solver=solver), x)
     root = np.linalg.cholesky(precision).T
     np.testing.assert_allclose(x, clarabel(root, root @ point, lambda v: [G @ v <= h]), atol=1e-4)
-    assert polyhedron.face_dim(x) == n - (np.linalg.matrix_rank(G[tight]) if tight.any() else 0)
+    assert polyhedron.face_dim(x) == n - (np.linalg.matrix_rank(G[active]) if active.any() else 0)
     for unit in (1e-8, 1e8):
         scaled = pmp.Polyhedron(G, unit * h)
         y = pmp.project(unit * point, scaled, precision, solver=solver)

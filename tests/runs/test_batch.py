@@ -20,6 +20,7 @@ def batch(data, draws=50, model=None, **options):
 
 
 @pytest.mark.parametrize("designs", [None, [A, A[::-1], 2 * A, A]])
+@pytest.mark.slow
 def test_each_data_set_gets_its_own_posterior(designs):
     model, labels = build(), list("abcd")
     data = {"data": xr.DataArray(DATA.T, {"batch": labels}, ("row", "batch"))} | (

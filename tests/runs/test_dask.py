@@ -45,6 +45,7 @@ def with_a_death(client, function, ready=lambda: None):
     return result
 
 
+@pytest.mark.slow
 def test_a_stored_run(client, tmp_path):
     remote = with_a_death(
         client,
@@ -54,6 +55,7 @@ def test_a_stored_run(client, tmp_path):
     assert_same_run(remote, store(tmp_path / "b", 5000))
 
 
+@pytest.mark.slow
 def test_a_batch(client):
     data = {"data": B * np.linspace(1, 3, 40)[:, None]}
     assert_same_run(

@@ -40,7 +40,8 @@ class PolyhedralConeGibbs(ChainAwareStep):
         \delta \sim \Gamma(\alpha + k/2,\ \beta + \|L (x - \mu)\|^2 / 2),
 
     where k is the rank of L on the face of x. It then draws x by randomize-then-optimize, which
-    solves a randomly perturbed, constrained least-squares problem. A, b and L are read from the model.
+    solves a randomly perturbed, constrained least-squares problem. A, b and L are read from the
+    model.
 
     Parameters
     ----------

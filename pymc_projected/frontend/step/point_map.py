@@ -44,7 +44,9 @@ class PointMap:
             # Going there and back would change the last digits, which would look like a move.
             if written != self._value_bytes(joined, point):
                 part = np.ravel(point[self._vars[joined.rv].name])
-                part = (part if matrix is None else matrix.T @ part) / self._scale_factor(joined, point)
+                part = (part if matrix is None else matrix.T @ part) / self._scale_factor(
+                    joined, point
+                )
             parts.append(part)
         return np.concatenate(parts, dtype=float)
 

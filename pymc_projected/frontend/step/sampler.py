@@ -74,7 +74,7 @@ class ModelSampler:
             self._prepare(verify)
 
     def leave(self, variables: set[Variable]) -> None:
-        """Leave these variables to other samplers, unless it was given its own, and read new data."""
+        """Leave these to other samplers, unless it was given its variables, and read new data."""
         drawn = {self._model.values_to_rvs[var] for var in self.value_vars}
         if self._given is None and (variables & drawn or self._left - variables):
             self._left = variables

@@ -1,4 +1,4 @@
-"""What a chain needs in order to go on, as arrays and JSON and never as a pickle."""
+"""Save what a chain needs in order to go on, as arrays and JSON and never as a pickle."""
 
 import dataclasses
 import importlib
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import RandomGeneratorState
 
 from pymc_projected.frontend.compat import Point
@@ -33,9 +34,7 @@ class Checkpoint(NamedTuple):
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
     """Replace the file in one step, so that a crash leaves either the old one or the new."""
-    arrays: dict[str, Any] = {
-        f"point/{name}": value for name, value in (checkpoint.point or {}).items()
-    }
+    arrays = {f"point/{name}": value for name, value in (checkpoint.point or {}).items()}
     file = io.BytesIO()
     np.savez(
         file,
@@ -48,7 +47,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def iteration_of(path: Path) -> int:
-    """How far a chain is safely stored."""
+    """Return the number of a chain's iterations that are safely stored."""
     if not path.exists():
         return 0
     with np.load(path) as arrays:
@@ -56,7 +55,7 @@ def iteration_of(path: Path) -> int:
 
 
 def load(path: Path) -> Checkpoint:
-    """Read a checkpoint, or give that of a chain that has not begun."""
+    """Read a checkpoint, or return that of a chain that has not begun."""
     if not path.exists():
         return Checkpoint()
     file = io.BytesIO(path.read_bytes())
@@ -73,32 +72,29 @@ def load(path: Path) -> Checkpoint:
             return Checkpoint(int(arrays["iteration"]), point, str(arrays["states"]), checksums)
     except MemoryError:
         raise
-    except Exception as error:  # the kind depends on which byte is wrong
+    except Exception as error:  # Its type depends on which byte is wrong.
         raise DamagedError(f"The checkpoint {path} is damaged.") from error
 
 
-def states_of(steps: list[Any]) -> str:
-    """The states of PyMC's samplers, as JSON."""
+def states_of(steps: list[BlockedStep]) -> str:
+    """Return the states of PyMC's samplers, as JSON."""
     return json.dumps(_encode([step.sampling_state for step in steps]))
 
 
-def restore(steps: list[Any], states: str) -> None:
+def restore(steps: list[BlockedStep], states: str) -> None:
     """Put PyMC's samplers in the states that ``states_of`` gave."""
     for step, state in zip(steps, _decode(json.loads(states)), strict=False):
         step.sampling_state = state
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> object:
+    """Return a value in the types of JSON. Each container is tagged with its kind."""
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"state": [type(value).__module__, type(value).__name__, _encode(fields)]}
     if isinstance(value, np.ndarray | np.generic):
-        return {
-            "array" if isinstance(value, np.ndarray) else "scalar": [
-                value.tolist(),
-                value.dtype.str,
-            ]
-        }
+        kind = "array" if isinstance(value, np.ndarray) else "scalar"
+        return {kind: [value.tolist(), value.dtype.str]}
     if isinstance(value, RandomGeneratorState):
         return {"generator": [_encode(item) for item in value]}
     if isinstance(value, dict):
@@ -108,7 +104,8 @@ def _encode(value: Any) -> Any:
     return value
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> Any:
+    """Invert `_encode`. Only PyMC's own dataclasses are built, so a file cannot run code."""
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
@@ -119,7 +116,7 @@ def _decode(value: Any) -> Any:
         )
         if not (isinstance(state, type) and dataclasses.is_dataclass(state)):
             raise ValueError(
-                f"The checkpoint names {module}.{name}, which is no PyMC sampler state."
+                f"The checkpoint names {module}.{name}, which is not a state of a PyMC sampler."
             )
         return state(**_decode(fields))
     if kind in ("array", "scalar"):

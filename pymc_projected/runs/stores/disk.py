@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def replace_file(path: Path, content: bytes | memoryview, top: Path) -> None:
-    """Put the content on the disk, then its name, then the names of its folders up to ``top``."""
+    """Write a file atomically, and sync it and then its folders up to ``top``."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
@@ -26,7 +26,7 @@ def replace_file(path: Path, content: bytes | memoryview, top: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
-    """Make a folder and any missing parents, and put their names on the disk."""
+    """Make a folder and any missing parents, and sync the folders that list them."""
     missing = [folder for folder in (path, *path.parents) if not folder.exists()]
     path.mkdir(parents=True, exist_ok=True)
     for folder in missing:

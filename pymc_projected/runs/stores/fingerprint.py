@@ -6,13 +6,15 @@ It is part of the store's format: a change to what goes into it stops stored run
 import hashlib
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pymc_projected.checks import Array, Shape
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
 from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
+from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.frontend.variables.distribution import projected_variables
 from pymc_projected.gibbs.hyperpriors import Gamma
 from pymc_projected.gibbs.tables import Table
@@ -20,9 +22,20 @@ from pymc_projected.gibbs.terms import Role
 from pymc_projected.operators.algebra import Matrix, is_explicit, to_sparse
 from pymc_projected.runs.runner import Runner
 
+Parts = Iterator[str | Array]
+
+# Computed numbers keep this many bits, because their last ones differ between machines.
+_BITS = 24
+# An operator's product sums many roundings, so it keeps this many decimals of its largest entry.
+_DECIMALS = 6
+# Multiples of the golden ratio are spread evenly modulo 1, and show no pattern.
+_GOLDEN_RATIO = 0.6180339887
+# A Deterministic is evaluated at an x of each of these sizes, so that a threshold in it shows.
+_SIZES_OF_X = (-30, -1, 0.3, 1, 2, 4, 10, 1000)
+
 
 def fingerprint(runner: Runner) -> str:
-    """The SHA-256 digest, in hexadecimal."""
+    """Return the SHA-256 digest, in hexadecimal."""
     digest = hashlib.sha256()
     for part in _parts(runner):
         data = part.encode() if isinstance(part, str) else part.tobytes()
@@ -30,22 +43,23 @@ def fingerprint(runner: Runner) -> str:
     return digest.hexdigest()
 
 
-def _exact(values: Any) -> Any:
+def _exact(values: ArrayLike) -> Array:
+    """Return the numbers as little-endian doubles. Adding 0 turns -0.0 into 0.0."""
     return np.asarray(values, "<f8") + 0.0
 
 
-def _rounded(values: Any) -> Any:
-    """Computed numbers keep 24 bits, because their last ones differ between machines."""
+def _rounded(values: ArrayLike) -> Array:
+    """Return computed numbers without the bits that depend on the machine."""
     fractions, exponents = np.frexp(_exact(values))
-    return _exact(np.ldexp(np.round(fractions * 2**24), exponents - 24))
+    return _exact(np.ldexp(np.round(fractions * 2**_BITS), exponents - _BITS))
 
 
-def _probe(shape: Any) -> Any:
-    """Fixed, irregular numbers in (0, 1)."""
-    return (np.arange(1, np.prod(shape, dtype=int) + 1) ** 2 * 0.6180339887 % 1).reshape(shape)
+def _probe(shape: int | Shape) -> Array:
+    """Return fixed, irregular numbers in (0, 1)."""
+    return (np.arange(1, np.prod(shape, dtype=int) + 1) ** 2 * _GOLDEN_RATIO % 1).reshape(shape)
 
 
-def _matrix(matrix: Matrix) -> Iterator[Any]:
+def _matrix(matrix: Matrix) -> Parts:
     yield _exact(matrix.shape)
     if is_explicit(matrix):
         rows = to_sparse(matrix)
@@ -54,10 +68,10 @@ def _matrix(matrix: Matrix) -> Iterator[Any]:
     else:
         image = matrix @ _probe(matrix.shape[1])
         largest = _rounded(abs(image).max())
-        yield from (largest, _exact(np.round(image / (largest or 1), 6)))
+        yield from (largest, _exact(np.round(image / (largest or 1), _DECIMALS)))
 
 
-def _region(region: Region) -> Iterator[Any]:
+def _region(region: Region) -> Parts:
     yield from (_exact(region.lower), _exact(region.upper), _exact(region.h), _exact(region.equal))
     for matrix in (region.G, *region.penalties):
         yield from _matrix(matrix)
@@ -73,7 +87,50 @@ def _region(region: Region) -> Iterator[Any]:
                 yield _exact(leaf.value.toarray() if hasattr(leaf.value, "toarray") else leaf.value)
 
 
-def _parts(runner: Runner) -> Iterator[Any]:
+def _block(numbers: BlockNumbers) -> Parts:
+    """Yield a block's data, matrices, set and priors."""
+    objective = numbers.objective
+    for likelihood in numbers.block.likelihoods:
+        if likelihood.data is not None:
+            yield _exact(numbers.values[likelihood.data])
+    # The likelihoods' reduced rows are not used, since their rounding differs between machines.
+    whole = [
+        LikelihoodTerm(term.likelihood, numbers.columns, numbers.values, factored=False)
+        for term in numbers.observed
+    ]
+    rows = [(term.matrix(numbers.values), term.target(numbers.values)) for term in whole]
+    rows += [
+        (t.predictor.matrix, -t.predictor.offset) for t in objective.terms if t.role is Role.PRIOR
+    ]
+    for matrix, _ in rows:
+        yield from _matrix(matrix)
+    yield from _region(objective.problem.region)
+    yield from (
+        _rounded(np.concatenate([target for _, target in rows])),
+        _rounded([prior for prior in objective.hyperpriors if isinstance(prior, Gamma)]),
+    )
+    yield _exact([each.link.power < 0 for each in numbers.block.precisions])
+    for family, _ in objective.families:
+        yield from (family.distribution, _rounded(family.shape))
+    for prior in (*objective.hyperpriors, *(shape.table for shape in objective.shape_priors)):
+        if isinstance(prior, Table):
+            yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
+    for term in numbers.observed:
+        owner = numbers.block.owners.get(term.likelihood.scale)
+        if owner is not None and owner.size > 1:
+            yield _exact(term.groups)
+    weightless = [term.weightless(numbers.values) for term in numbers.observed]
+    if any(weightless):
+        yield _exact(weightless)
+    if numbers.block.is_balanced:
+        yield _exact([prior.balanced for prior in objective.priors])
+    for each in objective.terms:
+        yield _rounded(each.factor)
+        yield "" if each.precision is None else numbers.block.variable_of(each.precision).name
+
+
+def _parts(runner: Runner) -> Parts:
+    """Yield all that goes into the digest, in order."""
     model = runner.model
     for name, array in sorted(runner.template.posterior.items()):
         yield from (name, _exact(array.shape))
@@ -82,49 +139,10 @@ def _parts(runner: Runner) -> Iterator[Any]:
     # Whatever other samplers move is judged by its effect at one irregular point.
     point = {n: (v + _probe(v.shape) / 8).astype(v.dtype) for n, v in runner.initial.items()}
     runner.sampler.observe(point)
-    for block in (each.numbers for each in runner.sampler.blocks):
-        objective, precisions = block.objective, block.block.precisions
-        for likelihood in block.block.likelihoods:
-            if likelihood.data is not None:
-                yield _exact(block.values[likelihood.data])
-        # Not the likelihoods' reduced rows, whose rounding differs between machines.
-        whole = [
-            LikelihoodTerm(term.likelihood, block.columns, block.values, factored=False)
-            for term in block.observed
-        ]
-        rows = [(term.matrix(block.values), term.target(block.values)) for term in whole]
-        rows += [
-            (t.predictor.matrix, -t.predictor.offset)
-            for t in objective.terms
-            if t.role is Role.PRIOR
-        ]
-        for matrix, _ in rows:
-            yield from _matrix(matrix)
-        yield from _region(objective.problem.region)
-        yield from (
-            _rounded(np.concatenate([target for _, target in rows])),
-            _rounded([prior for prior in objective.hyperpriors if isinstance(prior, Gamma)]),
-        )
-        yield _exact([each.link.power < 0 for each in precisions])
-        for family, _ in objective.families:
-            yield from (family.distribution, _rounded(family.shape))
-        for prior in (*objective.hyperpriors, *(shape.table for shape in objective.shape_priors)):
-            if isinstance(prior, Table):
-                yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
-        for term, owner in (
-            (t, block.block.owners.get(t.likelihood.scale)) for t in block.observed
-        ):
-            if owner is not None and owner.size > 1:
-                yield _exact(term.groups)
-        if any(weightless := [term.weightless(block.values) for term in block.observed]):
-            yield _exact(weightless)
-        if block.block.is_balanced:
-            yield _exact([prior.balanced for prior in objective.priors])
-        for each in objective.terms:
-            yield _rounded(each.factor)
-            yield "" if each.precision is None else block.block.variable_of(each.precision).name
+    for block in runner.sampler.blocks:
+        yield from _block(block.numbers)
     if not runner.is_plain:
-        for scale in (-30, -1, 0.3, 1, 2, 4, 10, 1000):
+        for scale in _SIZES_OF_X:
             xs = {x.name: scale * _probe(x.type.shape) for x in projected_variables(model)}
             with np.errstate(all="ignore"):
                 yield from (_rounded(np.nan_to_num(value)) for value in runner.record(point | xs))

@@ -13,18 +13,26 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_projected.frontend.compat import from_groups
+from pymc_projected.frontend.compat import Result, from_groups
 from pymc_projected.runs.runner import Piece
 from pymc_projected.runs.stores.disk import replace_file
 from pymc_projected.runs.stores.layout import empty_files
 from pymc_projected.runs.stores.names import folder_names, renamed
 from pymc_projected.runs.workers import require
+
+if TYPE_CHECKING:
+    from zarr import Array as ZarrArray
+    from zarr.core.buffer import Buffer
+    from zarr.storage import LocalStore
+
+Json = dict[str, Any]
 
 # Version 2 adds stand-ins for names. A store that needs none is of version 1.
 FORMAT_VERSIONS = (1, 2)
@@ -49,38 +57,39 @@ class Store:
         return self.path / "pymc_projected_run"
 
     def checkpoint(self, chain: int) -> Path:
-        """A chain's checkpoint file."""
+        """Return the path of a chain's checkpoint."""
         return self.run / f"chain-{chain}.npz"
 
     def key(self, group: str, name: str) -> str:
-        """The path of a variable within the store."""
+        """Return the path of a variable within the store."""
         return f"{group}/{self.names.get(name, name)}"
 
-    def read_json(self, key: str) -> dict[str, Any]:
-        """A metadata file, which is empty if it is missing or garbled."""
+    def read_json(self, key: str) -> Json:
+        """Return a metadata file's content, which is empty if the file is missing or garbled."""
         with suppress(FileNotFoundError, NotADirectoryError, ValueError):
             if isinstance(content := json.loads((self.path / key).read_bytes()), dict):
                 return content
         return {}
 
-    def write_json(self, key: str, content: dict[str, Any]) -> None:
+    def write_json(self, key: str, content: Json) -> None:
         """Replace a metadata file, unless it would be the same."""
         if self.read_json(key) != content:
             replace_file(self.path / key, json.dumps(content, indent=2).encode(), self.path)
 
-    def root(self) -> dict[str, Any]:
-        """The root's metadata, or its spare copy if that alone is whole. Empty if neither is."""
+    def root(self) -> Json:
+        """Return the root's metadata, or else its spare copy, or nothing if neither is whole."""
         for root in map(self.read_json, (METADATA, SPARE_METADATA)):
             with suppress(KeyError, TypeError):
                 if {"format_version"} <= set(root["attributes"][_ATTRIBUTE]):
                     return root
         return {}
 
-    def header(self) -> dict[str, Any] | None:
-        """The run's settings, or None if there is no run yet. Refuse anything that is not ours."""
+    def header(self) -> Json | None:
+        """Return the run's settings, or None if there is no run yet. Refuse a foreign folder."""
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return None
-        if not (root := self.root()):
+        root = self.root()
+        if not root:
             if not self.run.is_dir():
                 raise ValueError(
                     f"`store` is {self.path}, which exists and is not a store made by "
@@ -92,22 +101,23 @@ class Store:
                     f"damaged. Restore that file, or delete each chain-N.npz in {self.run} to "
                     "draw every chain again."
                 )
-            return None  # a run that was stopped while it made the store
+            return None  # The run was stopped while it made the store.
         header = root["attributes"][_ATTRIBUTE]
-        if (version := header["format_version"]) not in FORMAT_VERSIONS:
+        version = header["format_version"]
+        if version not in FORMAT_VERSIONS:
             raise ValueError(
                 f"The store {self.path} has format version {version}, and this release knows only "
                 f"versions up to {FORMAT_VERSIONS[-1]}. Upgrade pymc-projected."
             )
         return header
 
-    def named_by(self, header: dict[str, Any]) -> "Store":
-        """This store, with the stand-ins that it was made with."""
+    def named_by(self, header: Json) -> Self:
+        """Return this store with the stand-ins for names that it was made with."""
         return replace(self, names=header.get("names", {}))
 
     @contextmanager
     def lock(self, name: str, seconds: float) -> Iterator[None]:
-        """Be the only writer. The system frees the lock if the process dies."""
+        """Exclude other writers. The system frees the lock if the process dies."""
         filelock = require("filelock", "store")
         lock = filelock.FileLock(self.run / f"{name}.lock")
         try:
@@ -122,21 +132,23 @@ class Store:
         finally:
             lock.release()
 
-    def _zarr(self) -> Any:
+    def _zarr(self) -> "LocalStore":
         from pymc_projected.runs.stores.synced import SyncedStore
 
         return SyncedStore(self.path)
 
-    def array(self, key: str) -> Any:
-        """The Zarr array at this path within the store."""
+    def array(self, key: str) -> "ZarrArray":
+        """Open the Zarr array at this path within the store."""
         zarr = require("zarr", "store")
         return zarr.open_array(self._zarr(), path=key, mode="r+", zarr_format=3)
 
-    def empty_files(self, groups: Mapping[str, xr.Dataset], chunk_draws: int) -> dict[str, Any]:
-        """The files that this store has before any draw, by their paths within it."""
+    def empty_files(
+        self, groups: Mapping[str, xr.Dataset], chunk_draws: int
+    ) -> dict[str, "Buffer"]:
+        """Return the files that this store has before any draw, by their paths within it."""
         return empty_files({n: renamed(g, self.names) for n, g in groups.items()}, chunk_draws)
 
-    def put(self, key: str, files: Mapping[str, Any]) -> None:
+    def put(self, key: str, files: Mapping[str, "Buffer"]) -> None:
         """Replace a group or an array by those of the files that belong to it."""
         with suppress(FileNotFoundError):
             shutil.rmtree(self.path / key)
@@ -144,7 +156,7 @@ class Store:
             if name.startswith(f"{key}/"):
                 replace_file(self.path / name, content.to_bytes(), self.path)
 
-    def create(self, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> dict[str, Any]:
+    def create(self, header: Json, groups: dict[str, xr.Dataset]) -> Json:
         """Lay out the groups, which have no draws yet, and return the whole header."""
         names = folder_names(groups.values())
         header = {"format_version": 1, **header}
@@ -159,14 +171,15 @@ class Store:
         )
         return header
 
-    def write_header(self, header: dict[str, Any]) -> None:
+    def write_header(self, header: Json) -> None:
         """Replace the run's settings."""
         root = self.root()
         self.consolidate(root | {"attributes": root["attributes"] | {_ATTRIBUTE: header}})
 
-    def consolidate(self, root: dict[str, Any]) -> None:
+    def consolidate(self, root: Json) -> None:
         """Write the root, with a copy of the metadata of every group and array."""
-        nodes, folders = {}, [self.path]
+        nodes = {}
+        folders = [self.path]
         while folders:
             for folder in sorted(folders.pop().iterdir()):
                 key = folder.relative_to(self.path).as_posix()
@@ -178,8 +191,8 @@ class Store:
         for key in (METADATA, SPARE_METADATA):
             self.write_json(key, root | {"consolidated_metadata": index})
 
-    def growing(self) -> dict[str, dict[str, Any]]:
-        """The metadata of each array that has draws, by its path within the store."""
+    def growing(self) -> dict[str, Json]:
+        """Return the metadata of each array that has draws, by its path within the store."""
         keys = [
             f"{group}/{folder.name}"
             for group in Piece._fields
@@ -203,21 +216,25 @@ class Store:
         self.consolidate(self.root())
 
     def _label_draws(self, key: str) -> None:
+        """Write the coordinate of the draws wherever it is missing or wrong."""
         array = self.array(key)
         for chunk, first in enumerate(range(0, array.shape[0], array.chunks[0])):
             labels = np.arange(first, min(first + array.chunks[0], array.shape[0]))
             part = slice(first, first + len(labels))
-            if not np.array_equal(read(array, part), labels):
+            stored = read(array, part)
+            if stored is None or not np.array_equal(stored, labels):
                 (self.path / key / "c" / str(chunk)).unlink(missing_ok=True)
                 array[part] = labels
 
     def write(self, chain: int, first: int, piece: Piece, sums: dict[str, int]) -> dict[str, int]:
         """Store one chain's draws, from the draw ``first`` on, and return its new checksums."""
-        zarr, sums = require("zarr", "store"), dict(sums)
+        zarr = require("zarr", "store")
+        sums = dict(sums)
         for group, arrays in piece._asdict().items():
             for name, values in arrays.items():
                 if values.size:
-                    array = self.array(key := self.key(group, name))
+                    key = self.key(group, name)
+                    array = self.array(key)
                     # Zarr would drop a chunk of blanks, and with it the bits of its NaNs.
                     whole = zarr.AsyncArray(
                         array.metadata, array.store_path, {"write_empty_chunks": True}
@@ -226,12 +243,13 @@ class Store:
                     sums[key] = checksum(np.asarray(values, array.dtype), sums.get(key, 0))
         return sums
 
-    def open(self, draws: int) -> Any:
-        """The first draws, which are read only when they are used."""
+    def open(self, draws: int) -> Result:
+        """Return the first draws, which are read only when they are used."""
         tree = xr.open_datatree(
             self._zarr().with_read_only(True), engine="zarr", cache=False, drop_variables="draw"
         )
-        true_names, groups = {stand_in: name for name, stand_in in self.names.items()}, {}
+        true_names = {stand_in: name for name, stand_in in self.names.items()}
+        groups = {}
         for name, node in tree.children.items():
             group = renamed(node.to_dataset(), true_names)
             if "draw" in group.dims:
@@ -241,16 +259,18 @@ class Store:
         return from_groups(groups)
 
 
-def read(array: Any, selection: Any) -> Any:
-    """Part of a Zarr array, or None if its files cannot be decoded."""
+def read(
+    array: "ZarrArray", selection: slice | tuple[int, slice] | EllipsisType
+) -> np.ndarray | None:
+    """Return part of a Zarr array, or None if its files cannot be decoded."""
     try:
-        return array[selection]
+        return np.asarray(array[selection])
     except (OSError, MemoryError):
-        raise  # a fault of the machine, for which no draw should be discarded
-    except Exception:  # each codec has its own
+        raise  # No draw should be discarded for a fault of the machine.
+    except Exception:  # Each codec raises its own type.
         return None
 
 
 def checksum(draws: np.ndarray, before: int) -> int:
-    """The CRC-32 of a chain's draws so far. It does not depend on how they came in pieces."""
+    """Return the CRC-32 of a chain's draws so far, given that of the draws ``before`` these."""
     return zlib.crc32(np.ascontiguousarray(draws, draws.dtype.newbyteorder("<")).data, before)

@@ -1,4 +1,4 @@
-"""Which version of the sampler's rules made each part of a stored run."""
+"""Record which version of the sampler's rules made each part of a stored run."""
 
 import warnings
 from typing import TypedDict
@@ -6,7 +6,7 @@ from typing import TypedDict
 from pymc_projected import law
 from pymc_projected.errors import ApproximationWarning
 from pymc_projected.runs.runner import Runner
-from pymc_projected.runs.stores.folder import Store
+from pymc_projected.runs.stores.folder import Json, Store
 
 
 class Entry(TypedDict):
@@ -23,7 +23,7 @@ def entry(runner: Runner, first_draws: list[int]) -> Entry:
     return {"version": law.VERSION, "first_draws": first_draws, "rules": law.record_of(rules)}
 
 
-def note_any_change(folder: Store, header: dict, current: Entry) -> None:
+def note_any_change(folder: Store, header: Json, current: Entry) -> None:
     """Warn, and add ``current`` to the header, if other rules made the draws so far."""
     entries: list[Entry] = header.get("laws") or [_unrecorded(current)]
     last = entries[-1]["rules"]

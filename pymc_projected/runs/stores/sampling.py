@@ -1,4 +1,4 @@
-"""A run that is written as it goes, and resumes."""
+"""Run chains that are written to a store as they go, and resume them."""
 
 import os
 import time
@@ -6,27 +6,38 @@ import uuid
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_projected.checks import as_count
-from pymc_projected.frontend.compat import from_groups
+from pymc_projected.frontend.compat import Result, Steps, from_groups
 from pymc_projected.frontend.reading.roles import conjugate_variables
 from pymc_projected.frontend.results import warn_unconverged, with_bounds
 from pymc_projected.runs.labels import blank_piece, data_groups, draw_groups
-from pymc_projected.runs.runner import Runner, seed_key
+from pymc_projected.runs.runner import Runner, draw_bytes, seed_key
 from pymc_projected.runs.stores import checkpoint, damage, history
 from pymc_projected.runs.stores.disk import make_folder
 from pymc_projected.runs.stores.fingerprint import fingerprint
-from pymc_projected.runs.stores.folder import MOST_DRAWS, Store
-from pymc_projected.runs.workers import Workers, check_executor, progress_bar, require
+from pymc_projected.runs.stores.folder import MOST_DRAWS, Json, Store
+from pymc_projected.runs.workers import Executor, Workers, check_executor, progress_bar, require
 
+# A chunk is what a worker keeps in memory, and the most that a crash can lose.
 _BYTES_IN_A_CHUNK = 32_000_000
 _ITERATIONS_IN_A_CHUNK = 500
+# Each chain has files of its own, so more than this is surely a mistake.
 _MOST_CHAINS = 10**5
+# A checkpoint counts iterations in a 64-bit integer.
+_MOST_ITERATIONS = 2**62
+# A second writer waits only for a run that is just ending.
+_WRITER_LOCK_SECONDS = 2
+# A worker of an earlier run keeps its chain's lock until it ends a draw, which may be slow.
+_CHAIN_LOCK_SECONDS = 600
+# After Ctrl-C, workers have this long to store their draws.
+_STOPPING_SECONDS = 10
+# A worker touches the disk this often, to show its progress and to learn whether to stop.
+_REPORT_SECONDS = 0.2
 
 
 def sample_to_store(
@@ -37,11 +48,11 @@ def sample_to_store(
     chains: int,
     thin: int = 1,
     random_seed: int,
-    executor: Any = None,
+    executor: Executor = None,
     model: pm.Model | None = None,
-    step: Any = None,
+    step: Steps | None = None,
     progressbar: bool = True,
-) -> Any:
+) -> Result:
     """Sample into a Zarr store, in memory that does not grow with the number of draws.
 
     Called again with the same model and settings, it continues a run that was stopped, or extends
@@ -88,42 +99,38 @@ def sample_to_store(
     (1, 25, 3)
     """
     require("zarr", "store")
-    model, folder = pm.modelcontext(model), Store(_as_folder(store))
-    draws, tune = as_count(draws, "draws"), as_count(tune, "tune", 0)
-    chains, thin = as_count(chains, "chains"), as_count(thin, "thin")
+    model = pm.modelcontext(model)
+    folder = Store(_as_folder(store))
+    draws = as_count(draws, "draws")
+    tune = as_count(tune, "tune", 0)
+    chains = as_count(chains, "chains")
+    thin = as_count(thin, "thin")
     _check_size(draws, tune, chains, thin)
     seed_key(random_seed)
     check_executor(executor)
-    # A run goes on with the samplers and the statistics that it began with.
-    earlier, reserved = folder.header(), set()
-    if earlier and "statistics" not in earlier:
-        reserved = set(model.free_RVs) - conjugate_variables(model)
-    runner = Runner(model, step, tune, reserved)
-    if earlier:
-        runner.leave_out(
-            set(runner.sampler.further_statistics) - set(earlier.get("statistics", ()))
-        )
-    settings: dict[str, Any] = {
+    runner = _make_runner(model, step, tune, folder.header())
+    settings = {
+        "fingerprint": fingerprint(runner),
         "random_seed": int(random_seed),
         "tune": tune,
         "chains": chains,
         "thin": thin,
+        **{name: np.asarray(v).item() for name, v in asdict(runner.sampler.options).items()},
     }
-    options = {
-        name: np.asarray(value).item() for name, value in asdict(runner.sampler.options).items()
+    layout = {
+        "chunk_draws": _chunk_draws(runner, thin),
+        "statistics": list(runner.sampler.further_statistics),
+        "laws": [history.entry(runner, [0] * chains)],
     }
-    settings = {"fingerprint": fingerprint(runner), **settings, **options}
-    further = list(runner.sampler.further_statistics)
-    groups, stop = _empty_groups(runner, chains), tune + draws * thin
+    groups = _empty_groups(runner, chains)
+    stop = tune + draws * thin
 
     make_folder(folder.run)
-    with folder.lock("writer", seconds=2):
-        first_law = history.entry(runner, [0] * chains)
-        layout = {"chunk_draws": _chunk_draws(runner, thin), "statistics": further}
-        header = folder.header() or folder.create(settings | layout | {"laws": [first_law]}, groups)
+    with folder.lock("writer", _WRITER_LOCK_SECONDS):
+        header = folder.header() or folder.create(settings | layout, groups)
         _check_same_run(folder, header, settings)
         folder = folder.named_by(header)
-        damage.mend_layout(folder, groups, header["chunk_draws"])
+        damage.repair_layout(folder, groups, header["chunk_draws"])
         stored = _check_chains(folder, runner, header, stop, progressbar)
         if min(stored) < draws:
             history.note_any_change(folder, header, history.entry(runner, stored))
@@ -137,7 +144,17 @@ def sample_to_store(
     return idata
 
 
-def _as_folder(store: Any) -> Path:
+def _make_runner(model: pm.Model, step: Steps | None, tune: int, header: Json | None) -> Runner:
+    """Return a runner with the samplers and the statistics that any stored run began with."""
+    if not header:
+        return Runner(model, step, tune)
+    reserved = set() if "statistics" in header else set(model.free_RVs) - conjugate_variables(model)
+    runner = Runner(model, step, tune, reserved)
+    runner.leave_out(set(runner.sampler.further_statistics) - set(header.get("statistics", ())))
+    return runner
+
+
+def _as_folder(store: object) -> Path:
     if not isinstance(store, str | os.PathLike) or "://" in str(store):
         raise ValueError(f"`store` must be the path of a folder, got {store!r}.")
     # Unlike Path's method, this leaves a name such as "~draft" alone.
@@ -148,20 +165,23 @@ def _check_size(draws: int, tune: int, chains: int, thin: int) -> None:
     for name, value, most, remedy in [
         ("`draws`", draws, MOST_DRAWS, "Keep fewer, and raise `thin` for a longer run."),
         ("`chains`", chains, _MOST_CHAINS, "Run fewer, longer chains."),
-        ("`tune + draws * thin`", tune + draws * thin, 2**62, "Lower `tune` or `thin`."),
+        ("`tune + draws * thin`", tune + draws * thin, _MOST_ITERATIONS, "Lower `tune` or `thin`."),
     ]:
         if value > most:
             raise ValueError(f"{name} is {value:,}, and a store allows at most {most:,}. {remedy}")
 
 
 def _chunk_draws(runner: Runner, thin: int) -> int:
-    each = sum(a.itemsize * int(np.prod(a.shape[1:])) for a in runner.template.posterior.values())
-    return max(1, min(_BYTES_IN_A_CHUNK // each, _ITERATIONS_IN_A_CHUNK // thin))
+    most_by_size = _BYTES_IN_A_CHUNK // draw_bytes(runner.template.posterior)
+    return max(1, min(most_by_size, _ITERATIONS_IN_A_CHUNK // thin))
 
 
 def _empty_groups(runner: Runner, chains: int) -> dict[str, xr.Dataset]:
+    """Return the result's groups, with their labels and data but no draws."""
     model = runner.model
-    groups = data_groups(model) | draw_groups(model, blank_piece(runner.template, chains, 0), ("chain", "draw"))
+    groups = data_groups(model) | draw_groups(
+        model, blank_piece(runner.template, chains, 0), ("chain", "draw")
+    )
     groups["constant_data"] = with_bounds(groups, model)
     groups = {name: group for name, group in groups.items() if group}
     try:
@@ -173,21 +193,21 @@ def _empty_groups(runner: Runner, chains: int) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _stored_draws(header: dict[str, Any], iteration: int) -> int:
+def _stored_draws(header: Json, iteration: int) -> int:
     return max(iteration - header["tune"], 0) // header["thin"]
 
 
 def _check_chains(
-    folder: Store, runner: Runner, header: dict[str, Any], stop: int, progressbar: bool
+    folder: Store, runner: Runner, header: Json, stop: int, progressbar: bool
 ) -> list[int]:
-    """Refuse a chain that is damaged or cannot go on, and give the number of draws in each."""
+    """Refuse a chain that is damaged or cannot go on, and return the number of draws in each."""
     stored = []
     with progress_bar(progressbar and any(folder.run.glob("*.npz"))) as bar:
         line = bar.add_task("Checking stored chains", total=header["chains"])
         for chain in range(header["chains"]):
             saved = damage.checked_checkpoint(folder, chain, runner)
             stored.append(_stored_draws(header, saved.iteration))
-            damage.checked_sums(folder, chain, stored[-1], saved.checksums or {}, runner)
+            damage.verify_draws(folder, chain, stored[-1], saved.checksums or {}, runner)
             if saved.iteration < stop:
                 _check_samplers(folder, runner, saved)
             bar.update(line, advance=1, refresh=True)
@@ -195,6 +215,7 @@ def _check_chains(
 
 
 def _check_samplers(folder: Store, runner: Runner, saved: checkpoint.Checkpoint) -> None:
+    """Refuse to continue if PyMC's samplers have other statistics or states than were stored."""
     message = (
         f"The store {folder.path} was made with samplers that differ from those of PyMC "
         f"{pm.__version__}. Continue it with the version and `step` that made it, ask for no more "
@@ -213,7 +234,7 @@ def _check_samplers(folder: Store, runner: Runner, saved: checkpoint.Checkpoint)
             other.sampling_state = state
 
 
-def _check_same_run(folder: Store, header: dict[str, Any], settings: dict[str, Any]) -> None:
+def _check_same_run(folder: Store, header: Json, settings: Json) -> None:
     for name, value in settings.items():
         if header.get(name) != value:
             made = (
@@ -230,11 +251,12 @@ def _check_same_run(folder: Store, header: dict[str, Any], settings: dict[str, A
 def _run_chains(
     folder: Store,
     runner: Runner,
-    header: dict[str, Any],
+    header: Json,
     stop: int,
-    executor: Any,
+    executor: Executor,
     progressbar: bool,
 ) -> None:
+    """Advance each unfinished chain to the iteration ``stop``, or until Ctrl-C or an error."""
     chains = [
         c for c in range(header["chains"]) if checkpoint.iteration_of(folder.checkpoint(c)) < stop
     ]
@@ -265,7 +287,7 @@ def _run_chains(
                     permit.unlink(missing_ok=True)
         except KeyboardInterrupt:
             permit.unlink(missing_ok=True)
-            workers.linger(seconds=10)
+            workers.wait(_STOPPING_SECONDS)
         finally:
             permit.unlink(missing_ok=True)
     if errors:
@@ -276,13 +298,16 @@ def _run_chains(
 
 
 def _run_chain(
-    runner: Runner, folder: Store, header: dict[str, Any], chain: int, stop: int, permit: Path
+    runner: Runner, folder: Store, header: Json, chain: int, stop: int, permit: Path
 ) -> None:
+    """Advance one chain on a worker, a chunk at a time, for as long as the ``permit`` exists."""
     if not folder.run.is_dir():
         raise FileNotFoundError(
             f"A worker cannot see {folder.path}. Put the store on a shared file system."
         )
-    tune, thin, checked = header["tune"], header["thin"], -np.inf
+    tune = header["tune"]
+    thin = header["thin"]
+    checked = -np.inf
 
     def report() -> bool:
         """Show the progress, and return whether to stop."""
@@ -291,26 +316,24 @@ def _run_chain(
         (folder.run / f"chain-{chain}.progress").write_text(str(runner.iteration))
         return not permit.exists()
 
-    with folder.lock(f"chain-{chain}", seconds=600):
+    with folder.lock(f"chain-{chain}", _CHAIN_LOCK_SECONDS):
         saved = checkpoint.load(folder.checkpoint(chain))
         runner.start((*seed_key(header["random_seed"]), chain), saved.point, saved.iteration)
         checkpoint.restore(runner.others, saved.states)
-        sums = saved.checksums or damage.checked_sums(
+        sums = saved.checksums or damage.verify_draws(
             folder, chain, _stored_draws(header, saved.iteration), {}, runner
         )
         span = header["chunk_draws"] * thin
         while not report() and runner.iteration < stop:
-            first, boundary = (
-                _stored_draws(header, runner.iteration),
-                span - (runner.iteration - tune) % span,
-            )
+            first = _stored_draws(header, runner.iteration)
+            to_boundary = span - (runner.iteration - tune) % span
             piece = runner.advance(
-                min(runner.iteration + boundary, stop),
+                min(runner.iteration + to_boundary, stop),
                 thin,
-                lambda: time.monotonic() > checked + 0.2 and report(),
+                lambda: time.monotonic() > checked + _REPORT_SECONDS and report(),
             )
             sums = folder.write(chain, first, piece, sums)
-            del piece
+            del piece  # Otherwise two chunks would be in memory at once.
             states = checkpoint.states_of(runner.others)
             checkpoint.save(
                 folder.checkpoint(chain),

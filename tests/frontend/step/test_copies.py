@@ -30,6 +30,7 @@ def run(step, point, count=4):
     return np.array([p["x"] for p in points]), point
 
 
+@pytest.mark.slow
 def test_a_model_unpickled_in_a_new_process_refuses_metropolis():
     script = (
         "import pickle, sys, pymc as pm\n"
@@ -115,6 +116,7 @@ class PartialDEMetropolis(pm.DEMetropolis):
 
 
 @pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.slow
 def test_each_chain_of_a_population_draws_as_it_would_alone(nested, monkeypatch):
     calls = []
     advance = pmp.PolyhedralConeGibbs.step

@@ -63,7 +63,7 @@ def test_asking_for_the_log_prior_of_x_loses_no_run(has_scale, asked, expected):
     with pm.Model(), pytest.warns(UserWarning, match="log prior of 'x'.*left out") as seen:
         x = declare()
         if has_scale:
-            pm.Normal("c", x, tau=pm.Gamma("lam", 1, 1), observed=[0.0, 1.0])
+            pm.Normal("c", x, tau=pm.Gamma("lam", 1, 1), observed=[3.0, -2.0])
         idata = sample(draws=5, tune=0, idata_kwargs=options)
     assert idata.posterior["x"].shape == (1, 5, 2)
     assert list(to_groups(idata).get("log_prior", ())) == expected
@@ -115,6 +115,7 @@ def test_make_obs_var_takes_pymcs_own_keywords():
         pmp.PolyhedralConeGibbs(model=model)
 
 
+@pytest.mark.slow
 def test_the_step_is_chosen_after_another_package_has_rebound_the_list_of_steps():
     script = """
 import pymc as pm

@@ -42,7 +42,9 @@ def test_other_models_keep_their_samplers():
     assert list(assign_step_methods(other)[1]) == [pm.NUTS]
 
 
-@pytest.mark.parametrize("solver", ["active_set", "coordinate", "osqp", "cvxpy"])
+@pytest.mark.parametrize(
+    "solver", ["active_set", "coordinate", pytest.param("osqp", marks=pytest.mark.slow), "cvxpy"]
+)
 def test_a_seed_repeats_its_chains_however_they_run(model, solver):
     step = pmp.PolyhedralConeGibbs(model=model, solver=solver)
     ways = [{}, {"cores": 2, "mp_ctx": "fork"}] + [{"cores": 2, "mp_ctx": "spawn"}] * (
@@ -85,6 +87,7 @@ def test_ctrl_c_returns_the_draws_so_far(model):
     assert sample(model, 100, tune=10, callback=interrupt).posterior.sizes["draw"] == 20
 
 
+@pytest.mark.slow
 def test_data_coords_prediction_and_model_comparison():
     with pm.Model(coords={"feature": list("abcdef"), "row": range(14)}) as model:
         design, data = pm.Data("A", A, dims=("row", "feature")), pm.Data("data", B, dims="row")

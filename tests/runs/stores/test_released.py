@@ -42,7 +42,7 @@ def assert_begins_with(idata, old):
         xr.testing.assert_equal(start, group)
 
 
-@pytest.mark.parametrize("name", [THIS, NESTED])
+@pytest.mark.parametrize("name", [pytest.param(THIS, marks=pytest.mark.slow), NESTED])
 def test_a_released_store_opens_whole_and_extends(tmp_path, name):
     old = unpacked(name, tmp_path)
     for draws in (10, 15, 25):

@@ -62,6 +62,7 @@ def test_thinning_keeps_every_nth_draw(whole, tmp_path):
 
 
 @pytest.mark.parametrize("case", ["dense", "tiny", "tiny and fixed"])
+@pytest.mark.slow
 def test_exact_solvers_resume_to_the_last_bit(tmp_path, case):
     problem = pmp.problems.deblurring()
     columns = 128 if case == "dense" else 7
@@ -155,6 +156,7 @@ SAFE = {
 
 
 @pytest.mark.parametrize("moment", MOMENTS)
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_repeats_at_most_one_chunk(whole, tmp_path, moment, monkeypatch):
     def victim():
         MOMENTS[moment]()
@@ -179,6 +181,7 @@ def wait_for_progress(path):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_and_a_killed_parents_workers_stop(whole, tmp_path):
     process = FORK.Process(target=store, args=(tmp_path, 10**6))
     process.start()
