@@ -81,7 +81,7 @@ def test_exact_solvers_resume_to_the_last_bit(tmp_path, case):
     np.testing.assert_allclose(resumed.posterior["x"][0], [draw.x for draw in draws], atol=1e-9)
     assert resumed.sample_stats["face_dim"].values[0].tolist() == [draw.face_dim for draw in draws]
     if "fixed" not in case:
-        np.testing.assert_allclose(resumed.posterior["lam"][0], [d.precisions[-1] for d in draws])
+        np.testing.assert_allclose(resumed.posterior["lam"][0], [d.parameters[-1] for d in draws])
 
 
 def test_an_iterative_solver_resumes_to_within_its_tolerance(tmp_path):
