@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import ACTIVE_RTOL, EQUALITY, Region
 from pymc_projected.operators.algebra import diagonal
-from pymc_projected.operators.rank import balance, ties
+from pymc_projected.operators.rank import difference_rows, equilibrate
 
 # A sum this small beside its terms is 0. The margin allows for the rounding of many pivots.
 _CANCELLATION_RTOL = 1e-10
@@ -34,7 +34,7 @@ def is_cone(region: Region, apex: Array) -> bool:
     if region.is_box or not inactive.any():
         return not inactive.any()
     # A row that is inactive at the apex is redundant only if the cone of the others never meets it.
-    row_scale, column_scale = balance(C)
+    row_scale, column_scale = equilibrate(C)
     C = sp.csr_array(diagonal(row_scale) @ C @ diagonal(column_scale))
     active = ~inactive & ~equal
     zeros = np.zeros(C.shape[0])
@@ -45,7 +45,7 @@ def is_cone(region: Region, apex: Array) -> bool:
     )
 
 
-class Bent(NamedTuple):
+class ConvexSequence(NamedTuple):
     """A set of sequences x for which ``sign * x`` is convex on the grid.
 
     The slopes of ``sign * x`` have the sign ``slope``, unless that is 0. ``rows[i]`` is the row of
@@ -59,17 +59,17 @@ class Bent(NamedTuple):
     rows: Indices
 
 
-def as_bent(region: Region) -> Bent | None:
+def as_convex_sequence(region: Region) -> ConvexSequence | None:
     """Recognise a region that is one convex or concave sequence with uniform bounds."""
-    if "bent" not in region.cache:
+    if "convex_sequence" not in region.cache:
         uniform = all((bound == bound[0]).all() for bound in (region.lower, region.upper))
         homogeneous = not (
             region.curves or region.penalties or region.h.any() or region.equal.any()
         )
         eligible = uniform and homogeneous and region.size > 2 and region.lower[0] < region.upper[0]
         found = _read_second_differences(region.G.sorted_indices()) if eligible else None
-        region.cache["bent"] = found
-    return region.cache["bent"]
+        region.cache["convex_sequence"] = found
+    return region.cache["convex_sequence"]
 
 
 def _banded_rows(G: sp.csr_array, length: int) -> tuple[Indices, Array] | None:
@@ -84,7 +84,7 @@ def _banded_rows(G: sp.csr_array, length: int) -> tuple[Indices, Array] | None:
     return (rows, G.data[entries]) if np.array_equal(G.indices[entries], windows) else None
 
 
-def _read_second_differences(G: sp.csr_array) -> Bent | None:
+def _read_second_differences(G: sp.csr_array) -> ConvexSequence | None:
     """Recover the grid, if G is the second differences on one, and perhaps the first ones too."""
     size = G.shape[1]
     second = _banded_rows(G, 3)
@@ -106,12 +106,12 @@ def _read_second_differences(G: sp.csr_array) -> Bent | None:
     if first is not None:
         first_rows, stencils = first
         slopes = np.sign(sign * stencils[:, 0])
-        if not ties(G[first_rows]).all() or (slopes != slopes[0]).any():
+        if not difference_rows(G[first_rows]).all() or (slopes != slopes[0]).any():
             return None
         slope = int(slopes[0])
         end = 0 if slope > 0 else -1
         rows[end] = first_rows[end]
-    return Bent(grid, sign, slope, rows.astype(np.int64))
+    return ConvexSequence(grid, sign, slope, rows.astype(np.int64))
 
 
 class Orthant(NamedTuple):
@@ -141,7 +141,7 @@ def _pivot(region: Region) -> Orthant | None:
     rows = region.rows
     size = region.size
     origin = np.zeros(size)
-    basis = np.diag(balance(region.G)[1])
+    basis = np.diag(equilibrate(region.G)[1])
     row_of = np.full(size, -1)
     fixed = np.zeros(size, bool)
     # Equalities go first and bounds last, because other rows often imply most of them.

@@ -80,13 +80,13 @@ class Sphere:
 
         return [cp.norm((x - self.center) / self.radius) <= 1]
 
-    def holds(self, x: Array) -> bool:
+    def contains(self, x: Array) -> bool:
         return self.excess(x) <= FEASIBLE_RTOL + self._rounding()
 
     def boundary_dim(self, x: Array) -> int | None:
         return 0 if self.excess(x) >= -ACTIVE_RTOL - self._rounding() else None
 
-    def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
+    def step_to_boundary(self, x: Array, along: Callable[[Array], Array]) -> Array:
         offset = x - self.center
         if self.excess(x) < -_BOUNDARY_RTOL:
             return np.zeros_like(x)
@@ -182,7 +182,7 @@ class _Described:
             evaluated.append((constraint, tolerance))
         return evaluated
 
-    def holds(self, x: Array) -> bool:
+    def contains(self, x: Array) -> bool:
         import cvxpy as cp
 
         if (evaluated := self._evaluate(x)) is not None:
@@ -201,5 +201,5 @@ class _Described:
         )
         return None if inside else -1
 
-    def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
+    def step_to_boundary(self, x: Array, along: Callable[[Array], Array]) -> Array:
         return np.zeros_like(x)

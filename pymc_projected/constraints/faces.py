@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Mask
-from pymc_projected.constraints.cones import as_bent
+from pymc_projected.constraints.cones import as_convex_sequence
 from pymc_projected.constraints.region import Region
 from pymc_projected.operators.algebra import Matrix
-from pymc_projected.operators.rank import balance, dense_rank, is_incidence, nullity
+from pymc_projected.operators.rank import dense_rank, equilibrate, is_incidence, nullity
 
 # Up to these sizes, a dense SVD of the active rows is quicker than sparse elimination.
 _DENSE_ENTRIES = 2500
@@ -70,7 +70,7 @@ class Faces:
         if is_incidence(normals):
             return normals, True
         # The identity on top would hide the units of the columns.
-        _, columns = balance(normals[self.region.size :])
+        _, columns = equilibrate(normals[self.region.size :])
         normals = sp.csr_array(normals * columns)
         size = self.region.size
         small = len(self.region.h) * size <= _DENSE_ENTRIES and size <= _DENSE_COLUMNS
@@ -79,8 +79,8 @@ class Faces:
     def _dimension(self, active: Mask) -> int:
         if self.region.sums is not None and not self.region.penalties:
             return int(np.count_nonzero(~active[: self.region.size])) - len(self.region.h)
-        if (bent := as_bent(self.region)) is not None:
-            not_knot = np.append(active[self.region.size :], False)[bent.rows]
+        if (sequence := as_convex_sequence(self.region)) is not None:
+            not_knot = np.append(active[self.region.size :], False)[sequence.rows]
             return int(np.count_nonzero(~(not_knot | active[: self.region.size])))
         normals, is_graph = self._normals
         size = self.region.size

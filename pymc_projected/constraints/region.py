@@ -28,13 +28,13 @@ class Curve(Protocol):
     def formulate(self, x: "cp.Expression") -> list["cp.Constraint"]:
         """Return the CVXPY constraints on the flat expression ``x``."""
 
-    def holds(self, x: Array) -> bool:
+    def contains(self, x: Array) -> bool:
         """Return whether ``x`` is in the set."""
 
     def boundary_dim(self, x: Array) -> int | None:
         """Return the dimension of x's face, -1 if it is unknown, or None in the interior."""
 
-    def settle(self, x: Array, along: Callable[[Array], Array]) -> Array:
+    def step_to_boundary(self, x: Array, along: Callable[[Array], Array]) -> Array:
         """Return v such that ``x + along(v)`` is on the boundary, or 0 if x is not near it.
 
         ``along`` is a linear map onto the directions that keep x on its polyhedral face.
@@ -178,7 +178,7 @@ class Region:
         slack, scale = self._slack(x)
         violation = np.where(self.equal, abs(slack), -slack)
         return bool((violation <= rtol * scale).all()) and all(
-            curve.holds(x[part]) for part, curve in self.curves
+            curve.contains(x[part]) for part, curve in self.curves
         )
 
     def active(self, x: Array) -> Mask:

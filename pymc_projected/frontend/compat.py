@@ -17,6 +17,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pymc_projected.errors import ModelError
+from pymc_projected.frontend import statistic_names as stat
 
 Point = dict[str, Any]
 """The value variables, by name."""
@@ -28,9 +29,14 @@ Result: TypeAlias = Any
 IS_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 # These say how the values that several steps report for one draw become one.
-_REDUCTIONS = {"converged": "min", "solver_error": "max", "face_dim": "sum", "diverging": "max"}
+_REDUCTIONS = {
+    stat.CONVERGED: "min",
+    stat.SOLVER_ERROR: "max",
+    stat.FACE_DIM: "sum",
+    stat.DIVERGING: "max",
+}
 # A result has no model, so statistics that are named after a variable are known by their ending.
-_ENDINGS = ("_excess", "_inward", "_surplus", "noise_ratio")
+_ENDINGS = (stat.EXCESS_SUFFIX, stat.INWARD_SUFFIX, stat.SURPLUS_SUFFIX, stat.NOISE_RATIO)
 
 
 class ChainAwareStep(BlockedStep):

@@ -88,7 +88,7 @@ class Prior:
         return bool(np.array_equal(x, self.default_start(mu)) and np.signbit(x[x == 0]).all())
 
     @cached_property
-    def unrestrained(self) -> sp.csr_array:
+    def null_basis(self) -> sp.csr_array:
         """A basis of the directions that the Gaussian part leaves free."""
         if self.structure is None:
             return sp.eye_array(self.region.size, format="csr")
@@ -97,8 +97,8 @@ class Prior:
     @cached_property
     def flat_directions(self) -> sp.csr_array:
         """A basis of the directions that both the Gaussian part and the penalty leave free."""
-        if not self.region.penalties or not self.unrestrained.shape[1]:
-            return self.unrestrained
+        if not self.region.penalties or not self.null_basis.shape[1]:
+            return self.null_basis
         factors = [sp.csr_array(self.structure.L)] if self.structure else []
         return null_space(sp.vstack([*self.region.penalties, *factors]))
 
@@ -109,7 +109,7 @@ class Prior:
 
     def draw(self, mu: Array, tau: Array, strength: float, noise: Array) -> Array:
         """Project ``N(mu, (tau LᵀL)⁻¹)`` onto the set, once for each row of ``noise``."""
-        if self.structure is None or self.unrestrained.shape[1]:
+        if self.structure is None or self.null_basis.shape[1]:
             raise ValueError(
                 "A ProjectedGaussian with a singular precision is improper, so it can be a prior "
                 "but cannot be drawn from. Give it a positive `tau`, and add rows to `L` for what "

@@ -20,7 +20,7 @@ from pymc_projected.errors import ApproximationWarning
 from pymc_projected.gibbs.injectivity import Rank, is_injective_product, rank_of
 from pymc_projected.gibbs.objective import Objective
 from pymc_projected.operators.algebra import Matrix, compose, diagonal
-from pymc_projected.operators.rank import balance
+from pymc_projected.operators.rank import equilibrate
 
 # Implicit equalities are rare, so the linear program that finds them gets only so many seconds.
 _TIME_LIMIT = 10
@@ -66,7 +66,7 @@ def _equalities(region: Region, point: Array) -> Mask:
     if not len(region.h) or not active.any():
         return equal
     C = C[active | equal]
-    row_scale, column_scale = balance(C)
+    row_scale, column_scale = equilibrate(C)
     C = sp.diags_array(row_scale) @ C @ sp.diags_array(column_scale)
     has_slack = active[active | equal]
     C = sp.hstack([C, sp.eye_array(len(has_slack), format="csr")[:, has_slack]], format="csr")
@@ -95,7 +95,7 @@ def needs_anchor(objective: Objective) -> bool:
     region = objective.problem.region
     if not len(region.h) and not (region.lower == region.upper).any():
         return False
-    free = sp.block_diag([prior.unrestrained for prior in objective.priors], format="csr")
+    free = sp.block_diag([prior.null_basis for prior in objective.priors], format="csr")
     if not free.shape[1]:
         return False
     images = _images(objective, free)
@@ -107,7 +107,7 @@ def is_proper(objective: Objective) -> bool:
 
     If that rests on a rank that cannot be found, warn and return True.
     """
-    free = sp.block_diag([prior.unrestrained for prior in objective.priors], format="csr")
+    free = sp.block_diag([prior.null_basis for prior in objective.priors], format="csr")
     flat = sp.block_diag([prior.flat_directions for prior in objective.priors], format="csr")
     if _rank_on(objective, flat, is_confined=False) is not Rank.FULL:
         return False

@@ -48,7 +48,7 @@ def check_factorable(matrix: sp.csr_array, what: str, remedy: str) -> None:
             check_size(matrix.shape[1], _MAX_FACTORED, what, remedy)
 
 
-def balance(matrix: Matrix) -> tuple[Array, Array]:
+def equilibrate(matrix: Matrix) -> tuple[Array, Array]:
     """Return scales that give the rows and the columns about unit length.
 
     This is equilibration by the iteration of Sinkhorn and Knopp (1967), on the squared entries.
@@ -79,18 +79,18 @@ def dense_rank(matrix: Array, rtol: float = _RANK_RTOL) -> int:
     return int(np.count_nonzero(np.linalg.svd(matrix, compute_uv=False) > rtol))
 
 
-def ties(matrix: sp.csr_array) -> Mask:
+def difference_rows(matrix: sp.csr_array) -> Mask:
     """Return a mask of the rows that are a multiple of ``x[i] - x[j]``."""
     return (np.diff(matrix.indptr) == 2) & (matrix.sum(axis=1) == 0)
 
 
 def is_incidence(matrix: sp.csr_array) -> bool:
     """Return whether each row is a difference of two components, or has at most one entry."""
-    return bool((ties(matrix) | (np.diff(matrix.indptr) <= 1)).all())
+    return bool((difference_rows(matrix) | (np.diff(matrix.indptr) <= 1)).all())
 
 
 @kernel
-def find(parent: Indices, item: int) -> int:
+def find_root(parent: Indices, item: int) -> int:
     """Return the root of an item in a union-find forest, with path halving."""
     while parent[item] != item:
         parent[item] = parent[parent[item]]
@@ -112,12 +112,12 @@ def _merged_components(
         start = indptr[row]
         stop = indptr[row + 1]
         if chosen[row] and stop > start:
-            first = find(parent, indices[start])
-            second = find(parent, indices[start + 1] if stop - start == 2 else size)
+            first = find_root(parent, indices[start])
+            second = find_root(parent, indices[start + 1] if stop - start == 2 else size)
             parent[min(first, second)] = max(first, second)
             count -= first != second
     for item in range(size):
-        parent[item] = find(parent, item)
+        parent[item] = find_root(parent, item)
     return parent[:size], count
 
 
@@ -205,7 +205,7 @@ def null_space(matrix: Matrix) -> sp.csr_array:
     else:
         what += " needs a dense factor of {} entries"
         check_size(size * size, _MAX_DENSE_ENTRIES, what, _NULL_REMEDY)
-    row_scale, column_scale = balance(rows)
+    row_scale, column_scale = equilibrate(rows)
     # Equilibration scales the columns of a band unevenly, which would worsen its conditioning.
     if column_scale.max() < _MILD_SCALING * column_scale.min():
         row_scale = np.sqrt(_reciprocal((rows**2).sum(axis=1)))

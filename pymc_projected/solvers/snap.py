@@ -13,7 +13,7 @@ from pymc_projected.constraints.region import (
     Region,
 )
 from pymc_projected.jit import kernel
-from pymc_projected.operators.rank import find
+from pymc_projected.operators.rank import find_root
 
 ROUNDING = 1e-14
 """A sum is trusted to this fraction of the size of its terms."""
@@ -101,15 +101,15 @@ def _pin_and_tie(rows: PackedRows, x: Array, tight: Mask, noise: Array) -> None:
             rounding = ROUNDING / 10 * terms + abs(data[first]) * max(noise[i], noise[j])
             if tight[row] or abs(gap) <= rounding:
                 if tie:
-                    parent[find(parent, j)] = find(parent, i)
+                    parent[find_root(parent, j)] = find_root(parent, i)
                 else:
                     pins[i] = d[row] / data[first]
     for i in range(size):
         if not np.isnan(pins[i]):
-            pins[find(parent, i)] = pins[i]
+            pins[find_root(parent, i)] = pins[i]
         x[i] = 0.0 if abs(x[i]) <= noise[i] else x[i]
     for i in range(size):
-        root = find(parent, i)
+        root = find_root(parent, i)
         value = x[root] if np.isnan(pins[root]) else pins[root]
         x[i] = min(max(value, rows.lower[i]), rows.upper[i]) + 0.0
 

@@ -36,7 +36,7 @@ def find_variable(model: pm.Model, var_name: str) -> Variable:
 
 def is_singular(rv: Variable) -> bool:
     """Return whether the prior of a `ProjectedGaussian` is singular, and so has no draws."""
-    return bool(rv.owner.op.prior.unrestrained.shape[1])
+    return bool(rv.owner.op.prior.null_basis.shape[1])
 
 
 def read_truths(

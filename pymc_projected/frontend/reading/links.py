@@ -77,10 +77,9 @@ def _read(graph: Graph, var: Variable, xs: frozenset[Variable]) -> Linked | None
     if len(inner) < len(found):
         return None
     if operations & REARRANGING and varying == operands[:1]:
-        parts = (_rearranged(var, part) for part in inner[0][1:3])
-        background = inner[0].background
+        link, predictor, multiplier, background = inner[0]
         background = _ZERO if background is _ZERO else _rearranged(var, background)
-        return Linked(inner[0].link, *parts, background)
+        return Linked(link, _rearranged(var, predictor), _rearranged(var, multiplier), background)
     fixed = [operand for operand in operands if operand not in varying]
     return _combine(operations, inner, fixed, is_first=varying[0] is operands[0])
 

@@ -33,14 +33,14 @@ def note_truncation(model: pm.Model, data: object) -> None:
     if "int" not in rv.dtype or isinstance(data, Variable):
         return
     values = np.ravel(np.ma.filled(pm.pytensorf.convert_observed_data(data), 0))
-    fractional = np.flatnonzero(values % 1 > 0) if values.dtype.kind == "f" else []
+    fractional = np.flatnonzero(values.astype(float) % 1 > 0)
     if len(fractional):
         entry = int(fractional[0])
         setattr(model.rvs_to_values[rv].tag, _FRACTIONAL, (values[entry].item(), entry))
 
 
 def node_of(rv: Variable) -> Apply:
-    """Return the node of the whole variable, of which ``rv`` may be the observed or missing part."""
+    """Return the node of the whole variable, of which ``rv`` may be only a part."""
     return rv.owner.inputs[0].owner if isinstance(rv.owner.op, PartialObservedRV) else rv.owner
 
 

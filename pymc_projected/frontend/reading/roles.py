@@ -138,7 +138,7 @@ def read_model(
     for unknown in unknowns:
         _check_weights(graph, unknown, owners)
 
-    joined, settled = [], {u.rv for u in unknowns if not u.prior.unrestrained.shape[1]}
+    joined, settled = [], {u.rv for u in unknowns if not u.prior.null_basis.shape[1]}
     for rv, factors in priors.items():
         above = graph.parents(*(factor.mean for factor in factors)) & solved
         if above <= settled and gaussians.is_proper(rv):

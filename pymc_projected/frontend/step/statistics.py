@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_projected.checks import Array, Shape
+from pymc_projected.frontend import statistic_names as stat
 from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.gibbs.chain import Chain, Draw
 from pymc_projected.gibbs.minimise.choose import MinimiserCache
@@ -19,10 +20,12 @@ class BlockStatistics:
         # The surplus of counts with a linear mean tells of their total.
         has_counts = any(each.has_linear_counts for each in block.likelihoods)
         self._totals = {
-            f"{unknown.rv.name}_{kind}": (numbers.parts[unknown.rv], kind == "inward")
+            unknown.rv.name + suffix: (numbers.parts[unknown.rv], suffix == stat.INWARD_SUFFIX)
             for unknown in block.unknowns
             if not (unknown.prior.balanced or has_counts) and can_build_up(unknown.prior.region)
-            for kind in ["excess", "inward"][: 1 + has_two_sides(unknown.prior.region)]
+            for suffix in [stat.EXCESS_SUFFIX, stat.INWARD_SUFFIX][
+                : 1 + has_two_sides(unknown.prior.region)
+            ]
         }
         scales = numbers.values.graph.parents(*(each.scale for each in block.likelihoods))
         self._has_noise_ratio = bool(self._totals and scales and not block.is_balanced)
@@ -32,7 +35,7 @@ class BlockStatistics:
         """The shape of each statistic."""
         found: dict[str, Shape] = dict.fromkeys(self._totals, ())
         if self._has_noise_ratio:
-            found["noise_ratio"] = ()
+            found[stat.NOISE_RATIO] = ()
         for term in self._numbers.observed:
             if (family := term.likelihood.family) is not None:
                 name = f"{term.likelihood.name}_{family.statistic.suffix}"
@@ -58,7 +61,7 @@ class BlockStatistics:
         weights = draw.weights
         found = {name: excess(objective, x, weights) for name, excess in self._excesses.items()}
         if self._has_noise_ratio:
-            found["noise_ratio"] = np.sqrt((self._noise_weights / weights).max(axis=-1))
+            found[stat.NOISE_RATIO] = np.sqrt((self._noise_weights / weights).max(axis=-1))
         terms = objective.family_states(chain.state, chain.parameters)
         for (family, at), (term, places) in zip(terms, self._numbers.origins, strict=False):
             name = f"{term.likelihood.name}_{family.statistic.suffix}"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_projected.checks import Array, Indices, Mask
-from pymc_projected.constraints.cones import Bent
+from pymc_projected.constraints.cones import ConvexSequence
 from pymc_projected.constraints.region import ACTIVE_RTOL
 from pymc_projected.jit import kernel
 from pymc_projected.solvers.active_set.bands import (
@@ -47,7 +47,7 @@ class Knotted(NamedTuple):
     rows: PackedRows
     hessian: Array
     factor: Array
-    bent: Bent
+    bent: ConvexSequence
 
 
 class Line(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_projected.checks import Array, Indices
 from pymc_projected.constraints.region import Region
 from pymc_projected.jit import kernel
-from pymc_projected.operators.rank import ties
+from pymc_projected.operators.rank import difference_rows
 from pymc_projected.solvers.active_set.bands import (
     FORCE_REFINEMENTS,
     descent_at,
@@ -67,7 +67,8 @@ def edge_limits(region: Region) -> tuple[float, float] | None:
         return None
     path = np.repeat(np.arange(region.size), 2)[1:-1]
     if not all(
-        ties(m).all() and np.array_equal(m.sorted_indices().indices, path) for m in matrices
+        difference_rows(m).all() and np.array_equal(m.sorted_indices().indices, path)
+        for m in matrices
     ):
         return None
     signs = set(np.sign(region.G.diagonal()))

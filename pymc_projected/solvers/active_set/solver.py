@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_projected.checks import Array
-from pymc_projected.constraints.cones import Orthant, as_bent, as_orthant
+from pymc_projected.constraints.cones import Orthant, as_convex_sequence, as_orthant
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region, Sums
 from pymc_projected.operators.algebra import (
@@ -180,7 +180,7 @@ def sequence_width(problem: Problem) -> int | None:
     """The `bandwidth`, if a kernel for sequences suits the problem."""
     if sequence.edge_limits(problem.region) is not None:
         return bandwidth(problem)
-    if as_bent(problem.region) is None or (width := bandwidth(problem)) is None:
+    if as_convex_sequence(problem.region) is None or (width := bandwidth(problem)) is None:
         return None
     # Where the band is wide, an orthant's pivots are cheaper.
     return width if 8 * width <= problem.size or not primal_coordinates(problem.region) else None
@@ -239,7 +239,7 @@ def _prepare(
     if width:
         bands = terms(np.array([bands_of(gram, width) for gram in grams]))
         space = np.empty((n, width)), np.empty((n, width))
-        if bent := as_bent(region):
+        if bent := as_convex_sequence(region):
             return Knotted(bands, rows, *space, bent)
         return sequence.Banded(bands, rows, *space, *sequence.edge_limits(region) or ())
     dense, hessian, factor = np.zeros((len(grams), n, n)), *np.empty((2, n, n))

@@ -267,7 +267,7 @@ class PolishedSolver(DirectSolver):
             x += on_face(0 * u, gaps)
             # Settling on one sphere can lift x off another.
             for part, curve in region.curves * (1 if len(region.curves) == 1 else 8):
-                push = curve.settle(x[part], lambda v, part=part: along(part, v)[part])  # type: ignore[misc]
+                push = curve.step_to_boundary(x[part], lambda v, part=part: along(part, v)[part])  # type: ignore[misc]
                 x += along(part, push) if push.any() else 0
         except RuntimeError:
             return x, np.inf

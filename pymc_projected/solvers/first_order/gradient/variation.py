@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_projected.checks import Array, Indices
 from pymc_projected.jit import kernel
-from pymc_projected.operators.rank import find
+from pymc_projected.operators.rank import find_root
 from pymc_projected.solvers.first_order.simd import LANES, clip, fma, load, splat, store
 from pymc_projected.solvers.first_order.sweeps import LOWER, UPPER
 
@@ -79,8 +79,8 @@ def average_regions(
         v = points[lane]
         for edge in range(len(edges)):
             if abs(duals[edge, lane]) < limits[edges[edge, 2], lane]:
-                first = find(parent, edges[edge, 0])
-                second = find(parent, edges[edge, 1])
+                first = find_root(parent, edges[edge, 0])
+                second = find_root(parent, edges[edge, 1])
                 parent[max(first, second)] = min(first, second)
         for i in range(size):
             root = parent[i] = parent[parent[i]]
