@@ -45,7 +45,7 @@ UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _PRODUCTS = {"Dot", "BatchedDot", "StructuredDot", "TrueDot"}
 # Linear in either of the first two inputs while the other is fixed.
 _BILINEAR = _PRODUCTS | {"Convolve1d", "Convolve2d"}
-_SOLVING = {"Solve", "SolveBase", "SolveTriangular", "CholeskySolve"}
+SOLVING = {"Solve", "SolveBase", "SolveTriangular", "CholeskySolve"}
 _MOST_PROBED = 2_000_000_000
 
 
@@ -92,7 +92,7 @@ def linear_inputs(node: Apply, varying: list[int]) -> set[int]:
         return {i for i in everything if "Join" not in names or node.inputs[i].type.ndim}
     if names & _BILINEAR:
         return set(varying[:1]) & {0, 1}
-    return {0, 1} if names & UPDATING else {1} if names & _SOLVING else set()
+    return {0, 1} if names & UPDATING else {1} if names & SOLVING else set()
 
 
 class AffineMap:
@@ -192,7 +192,7 @@ class AffineMap:
         """
         node, names = var.owner, kinds(var.owner)
         before, after = values.shape(node.inputs[place]), values.shape(var)
-        multiplies = isinstance(node.op, Elemwise) or names & (_BILINEAR | _SOLVING)
+        multiplies = isinstance(node.op, Elemwise) or names & (_BILINEAR | SOLVING)
         if parts.source != parts.result and not multiplies:
             return None
         if "Forward" in names and prod(before[:-1]) == 1:

@@ -30,6 +30,12 @@ from pymc_projected.frontend.graphs.graph import (
 
 Powers = dict[Variable, float]
 
+# Powers are rounded to this many digits, so that equivalent spellings give equal ones.
+_DIGITS = 12
+# A scale exp(a + c * v) is split into exp(a) and a precision. For a larger |a|, the first would
+# overflow in single precision, and the second would leave the range of a tabulated prior.
+_LARGEST_LOG_FACTOR = 80.0
+
 # The exponent of each leading input. Any further input, such as an index, must be fixed.
 _ELEMENTWISE: dict[str, tuple[float, ...]] = {
     **dict.fromkeys(("Abs", "Identity", "Cast", "Neg"), (1,)),
@@ -101,7 +107,10 @@ class Dependence(NamedTuple):
 
     def raised(self, exponent: float) -> "Dependence":
         """That of a power of it."""
-        return Dependence(round(self.power * exponent, 12), self.exponential)
+        power = self.power * exponent
+        if self.exponential:  # A rate has the units of 1 / v, so it may be of any size.
+            return Dependence(float(f"{power:.{_DIGITS}g}"), True)
+        return Dependence(round(power, _DIGITS))
 
 
 def dependence(
@@ -112,7 +121,7 @@ def dependence(
     found = {quantity: power for quantity, power in found.items() if rv in graph.parents(quantity)}
     if set(found) <= {rv} and (by_entry or is_scalar(rv)):
         return Dependence(found.get(rv, 0.0))
-    rates = [_growth(graph, quantity, rv) for quantity in found]
+    rates = [_exponential_rate(graph, quantity, rv) for quantity in found]
     if None in rates or not found:
         return None
     return Dependence(float(np.array(rates) @ list(found.values())), True)
@@ -128,22 +137,31 @@ def at_unit_scale(graph: Graph, target: Variable) -> Variable | None:
     return None if graph.parents(fixed) else fixed
 
 
-def _growth(graph: Graph, quantity: Variable, rv: Variable) -> float | None:
-    """c, if the quantity is proportional to ``exp(c * rv)``."""
+def _exponential_rate(graph: Graph, quantity: Variable, rv: Variable) -> float | None:
+    """Return c if the quantity is ``exp(a + c * rv)`` for a moderate a, and otherwise None."""
     node = quantity.owner
     if not (is_scalar(rv) and is_scalar(quantity) and kinds(node) & {"Exp", "Exp2", "Pow"}):
         return None
     *base, exponent = node.inputs
-    follows_data = any(isinstance(var, SharedVariable) for var in graph.sources(quantity))
-    if follows_data or graph.parents(*base) or graph.parents(exponent) != {rv}:
+    if _follows_data(graph, quantity) or graph.parents(*base) or graph.parents(exponent) != {rv}:
         return None
     if not is_affine(graph, exponent, {rv}):
         return None
-    values, ends = Values(graph), []
-    for value in (0.0, 1.0):
-        values[rv] = np.full(rv.type.shape, value)
-        ends.append(np.log(values[quantity]).item())
-    return ends[1] - ends[0]
+    # Only the exponent is evaluated, because the quantity itself may overflow.
+    values = Values(graph)
+    values[rv] = np.zeros(rv.type.shape)
+    intercept = np.asarray(values[exponent]).item()
+    matrix = AffineMap(graph, exponent, frozenset([rv]), "").matrix(values, {rv: np.ones((1, 1))})
+    slope = (matrix @ np.ones(1)).item()
+    radix = np.asarray(values[base[0]]).item() if base else 2 if "Exp2" in kinds(node) else np.e
+    if not radix > 0 or not abs(intercept * np.log(radix)) <= _LARGEST_LOG_FACTOR:
+        return None
+    return slope * np.log(radix)
+
+
+def _follows_data(graph: Graph, var: Variable) -> bool:
+    """Return whether ``pm.set_data`` could change the variable."""
+    return any(isinstance(source, SharedVariable) for source in graph.sources(var))
 
 
 def scalings(
@@ -239,7 +257,7 @@ def _value(graph: Graph, var: Variable) -> np.ndarray:
     If such a shape is not known, or ``pm.set_data`` could change the value, the result is one that
     is neither zero nor uniform.
     """
-    if any(isinstance(source, SharedVariable) for source in graph.sources(var)):
+    if _follows_data(graph, var):
         return np.array([1.0, 2.0])
     values = Values(graph)
     while True:

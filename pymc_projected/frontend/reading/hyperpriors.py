@@ -1,5 +1,8 @@
 """The variables that only weight terms, and so are drawn as precisions."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -21,16 +24,33 @@ from pymc_projected.frontend.graphs.powers import Dependence, dependence
 from pymc_projected.gibbs.hyperpriors import Gamma, Hyperprior
 from pymc_projected.gibbs.tables import Table, TableSizeError, tabulate
 
+_log = logging.getLogger("pymc.projected")
+
 MOST_GROUPS = 256
 """Each entry of a vector of precisions has a term of its own."""
 
 # A prior is probed at these logarithms of its precision, which find narrow and wide supports.
 _NEAR_CENTRE = np.array([-1, -0.1, -1e-3, 0, 1e-3, 0.1, 1])
 _EVERYWHERE = np.linspace(-200, 200, 801)
+# A prior that is finite at any of these values does not keep its variable positive.
+_NEGATIVE_VALUES = -np.geomspace(1e-30, 1e30, 241)
 # Two draws of a vector may have equal entries, where a tie between them would not show.
 _PROBES = 6
 # Both sides make the same operations, so only the order of a sum differs.
 _PROBE_RTOL = 1e-6
+
+
+class _UnsupportedPriorError(ModelError):
+    """PyMC could not build or evaluate a prior's logp or its support point."""
+
+
+@contextmanager
+def _calling_pymc() -> Iterator[None]:
+    """Tell the failures of a user's distribution apart from errors in this package."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError, IndexError, AssertionError) as error:
+        raise _UnsupportedPriorError(f"PyMC raised {error!r}.") from error
 
 
 def positive(values: Values, var: Variable, what: str) -> Array:
@@ -144,25 +164,27 @@ class Precision:
     def _log_centres(self, values: Values) -> Array:
         """Return the logarithm of a typical precision for each entry."""
         lower, upper = self._limits(values)
-        centre = self._each(values[support_point(self.rv)])
+        with _calling_pymc():
+            point = values[support_point(self.rv)]
+        centre = self._each(point)
         outside = ~((lower < centre) & (centre < upper)) & np.isfinite(upper - lower)
         centre[outside] = (lower[outside] + upper[outside]) / 2
         return self.link.power * (centre if self.link.exponential else np.log(centre))
 
     def can_tabulate(self) -> bool:
-        """Whether PyMC's logp can be evaluated on a grid, and each entry has its own density."""
+        """Return whether PyMC's logp works on a grid, and each entry has its own density."""
         try:
             with np.errstate(all="ignore"):
                 density = _Density(self.rv, self.shape)
                 # A square would hide the sign of a variable that may be negative.
-                negative = density(-np.geomspace(1e-30, 1e30, 241))
-                if not self.link.exponential and np.isfinite(negative).any():
+                if not self.link.exponential and np.isfinite(density(_NEGATIVE_VALUES)).any():
                     return False
                 centres = np.unique(self._log_centres(density.values))[:, None]
                 logs = np.append(centres + _NEAR_CENTRE, _EVERYWHERE)
                 logs = logs[np.isfinite(logs)]
                 return density.is_elementwise(self.from_log(logs), self.log_jacobian(logs))
-        except (NotImplementedError, TypeError, ValueError, IndexError, AssertionError):
+        except _UnsupportedPriorError as error:
+            _log.info("The prior of %r cannot be tabulated: %s", self.rv.name, error)
             return False
 
     def are_default(self, values: Values, precisions: Array) -> list[bool]:
@@ -192,13 +214,16 @@ class _Density:
 
     def __init__(self, rv: Variable, shape: Shape) -> None:
         self._value, self._shape = pt.tensor(dtype="float64", shape=(None, *[1] * rv.ndim)), shape
-        self._logp, self.values = pm.logp(rv, self._value), Values()
+        with _calling_pymc():
+            self._logp = pm.logp(rv, self._value)
+        self.values = Values()
         self._rv = rv
         self.data = [var for var in ancestors(self._logp) if isinstance(var, SharedVariable)]
 
     def __call__(self, grid: Array) -> Array:
         self.values[self._value] = grid.reshape(-1, *[1] * len(self._shape))
-        found = np.broadcast_to(self.values[self._logp], (len(grid), *self._shape))
+        with _calling_pymc():
+            found = np.broadcast_to(self.values[self._logp], (len(grid), *self._shape))
         return found.reshape(len(grid), -1)
 
     def is_elementwise(self, grid: Array, log_spacings: Array) -> bool:
@@ -214,14 +239,16 @@ class _Density:
         if not np.isfinite(columns).any(axis=1).all():
             return False
         value = pt.tensor(dtype="float64", shape=self._shape)
-        logp = pm.logp(self._rv, value)
+        with _calling_pymc():
+            logp = pm.logp(self._rv, value)
         rng = np.random.default_rng(0)
         for _ in range(_PROBES):
             nodes = np.argmax(columns + log_spacings + rng.gumbel(size=columns.shape), axis=1)
             self.values[value] = grid[nodes].reshape(self._shape)
             entries = columns[np.arange(len(nodes)), nodes]
-            error = abs(np.sum(self.values[logp]) - entries.sum())
-            if not error <= _PROBE_RTOL * (1 + abs(entries).sum()):
+            with _calling_pymc():
+                total = np.sum(self.values[logp])
+            if not abs(total - entries.sum()) <= _PROBE_RTOL * (1 + abs(entries).sum()):
                 return False
         return True
 

@@ -1,12 +1,15 @@
 """Compare what was read from a model with PyMC's own logp, and refuse the model if they differ.
 
 Each likelihood and each prior is compared separately, at a few random values of x, the precisions
-and the shapes. The two log-densities may differ by a constant, and by rounding. Nothing is
-compiled. Where PyMC's logp is not finite or cannot be evaluated, there is nothing to compare.
+and the shapes. The two log-densities may differ by a constant, and by rounding. Independent data
+are compared one by one, so that a large data set cannot hide an error in a few of them. Correlated
+data and priors are compared as sums. Nothing is compiled.
+
+The rank of a prior on the face of x is not checked, because PyMC's logp takes it from this package.
 """
 
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -22,21 +25,31 @@ from pytensor.graph.replace import clone_replace
 from pymc_projected.checks import Array, Mask
 from pymc_projected.errors import ModelError
 from pymc_projected.families.base import Family, TermState
-from pymc_projected.frontend.graphs.graph import UnknownValueError, Values, ancestors
+from pymc_projected.frontend.graphs.affine import SOLVING, AffineMap
+from pymc_projected.frontend.graphs.graph import UnknownValueError, Values, ancestors, kinds
 from pymc_projected.frontend.graphs.powers import is_scalar
 from pymc_projected.frontend.reading.hyperpriors import Precision
 from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
 from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.frontend.reading.observed import node_of
-from pymc_projected.frontend.variables.ops import FaceRank
+from pymc_projected.frontend.variables.ops import FaceRank, Forward
 from pymc_projected.gibbs.hyperpriors import Gamma, Hyperprior
 from pymc_projected.gibbs.tables import Table
+from pymc_projected.operators.algebra import is_explicit
 
+_log = logging.getLogger("pymc.projected")
+
+# Two points cancel the constant, and a third guards against a chance agreement.
 _POINTS = 3
-# A misreading changes the log-density by a large share. A user's operator may well compute in
-# single precision, so even a model in double precision is not held to a smaller share than this.
-_SMALLEST_ERROR = 1e-5
-# The rounding of a few dozen operations, in units of the machine's epsilon.
+# A point is of no use if the logp is not finite there, so this many may be tried.
+_MOST_ATTEMPTS = 12
+# These are the relative errors that pass in double and in single precision. The first leaves room
+# for long sums, and for exponents that were rounded to 12 digits.
+_DOUBLE_TOLERANCE = 1e-9
+_SINGLE_TOLERANCE = 1e-5
+# No practical number of draws could reveal an error of this size in a log-density.
+_ABSOLUTE_TOLERANCE = 1e-5
+# This is the rounding of a few dozen operations, in units of the machine's epsilon.
 _ROUNDINGS = 100
 # A column whose squares are below this share of the largest may hold nothing but rounding.
 _FAINTEST_COLUMN = 1e-6
@@ -51,15 +64,50 @@ class _Point(NamedTuple):
     precisions: Array
 
 
-class _Comparison(NamedTuple):
-    """PyMC's log-density less ours at one point, and how much of that rounding can explain."""
+class _Summands(NamedTuple):
+    """PyMC's log-density and ours, with a column for each entry and a row for each summand."""
 
-    difference: float
-    allowance: float
+    theirs: Array
+    ours: Array
+    sensitivity: Array | float = 0.0
+    """For a family, this is how far each entry moves when the predictor is off by its rounding."""
+
+    @classmethod
+    def total(cls, theirs: Array, ours: Array) -> "_Summands":
+        """Return these flat summands as a single entry."""
+        return cls(theirs[:, None], ours[:, None])
+
+
+class _Comparison(NamedTuple):
+    """PyMC's log-density minus ours at one point, and what rounding can explain, by entry."""
+
+    difference: Array
+    allowance: Array
+
+    @classmethod
+    def of(cls, parts: list[_Summands], tolerance: float, error: float) -> "_Comparison":
+        """Compare the entries, given a relative tolerance and a bound on each residual's error.
+
+        If the summands of an entry have the total magnitude s, its residual is at most about √s.
+        So the allowance is ``tolerance * s + error * (√s + error)``.
+        """
+        differences = []
+        allowances = []
+        for theirs, ours, sensitivity in parts:
+            size = abs(theirs).sum(axis=0) + abs(ours).sum(axis=0) + 1
+            rounding = tolerance * size + error * (np.sqrt(size) + error) + sensitivity
+            differences.append(theirs.sum(axis=0) - ours.sum(axis=0))
+            allowances.append(rounding + _ABSOLUTE_TOLERANCE)
+        return cls(np.concatenate(differences), np.concatenate(allowances))
+
+    @property
+    def finite(self) -> Mask:
+        """Mark the entries that can be compared."""
+        return np.isfinite(self.difference) & np.isfinite(self.allowance)
 
 
 class _Logp:
-    """Evaluates a graph of PyMC's beside the block's values, which it leaves unchanged."""
+    """A graph of PyMC's, which is evaluated on a copy of the block's values."""
 
     def __init__(
         self, logp: Variable, values: Values, aliases: dict[Variable, Variable] | None = None
@@ -77,27 +125,44 @@ class _Logp:
         for var in computed:
             if isinstance(var.owner.op, FaceRank):
                 self.values[var] = np.zeros(1)
+        upstream = ancestors(logp, *(aliases or {}).values())
         # PyTensor stores a constant such as 0.5 in single precision, which loses nothing.
         single = any(
             var.dtype == "float32" and (values.graph.parents(var) or not is_scalar(var))
-            for var in ancestors(logp, *(aliases or {}).values())
+            for var in upstream
             if isinstance(var, pt.TensorVariable)
         )
         self.rounding = _ROUNDINGS * float(np.finfo("float32" if single else "float64").eps)
+        is_inexact = single or any(map(_may_lose_digits, upstream))
+        self.tolerance = _SINGLE_TOLERANCE if is_inexact else _DOUBLE_TOLERANCE
 
     def __call__(self) -> Array:
         return np.asarray(self.values[self._logp], float)
 
 
+def _may_lose_digits(var: Variable) -> bool:
+    """Return whether the operation that gives this variable may fall short of double precision."""
+    if var.owner is None:
+        return False
+    if isinstance(var.owner.op, Forward):
+        # A user's operator may compute in single precision, whatever type it returns.
+        return not is_explicit(var.owner.op.matrix)
+    operation = kinds(var.owner)
+    if getattr(var.type, "dtype", None) in ("float16", "float32", "complex64"):
+        # The logarithm of a fixed scale adds only a constant.
+        return "ScalarOp" in operation and not operation & {"Log", "Cast", "Second"}
+    return bool(operation & SOLVING)
+
+
 @dataclass(frozen=True)
 class _Factor:
-    """A likelihood or a prior, with the numbers of the posterior's weights that stand for it."""
+    """A likelihood or a prior, with the indices of the objective's terms that stand for it."""
 
     label: str
     logp: _Logp
     terms: list[int]
-    compare: Callable[[_Point], tuple[Array, Array]]
-    """Returns the entries of PyMC's log-density, and of ours."""
+    evaluate: Callable[[_Point, float], list[_Summands]]
+    """This returns both log-densities at a point, given a bound on each residual's error."""
     sources: list[LikelihoodTerm]
 
 
@@ -108,6 +173,8 @@ def check_against_logp(numbers: BlockNumbers) -> None:
 
 
 class _Verifier:
+    """The comparisons of one block, which use a fixed seed so that a refusal repeats."""
+
     def __init__(self, numbers: BlockNumbers) -> None:
         self._model = numbers.model
         self._numbers = numbers
@@ -116,19 +183,21 @@ class _Verifier:
 
     def run(self) -> None:
         for factor in self._factors():
-            with suppress(UnknownValueError, np.linalg.LinAlgError):
-                _require_agreement(factor.label, [self._compare(factor) for _ in range(_POINTS)])
+            _require_agreement(factor.label, partial(self._compare, factor))
         objective = self._objective
         priors = [*objective.hyperpriors, *(shape.table for shape in objective.shape_priors)]
         for precision, place in self._numbers.block.places.items():
-            comparisons = list(self._compare_hyperprior(precision, priors[place]))
-            _require_agreement(f"prior of {precision.rv.name!r}", comparisons)
+            value = pt.tensor(dtype="float64", shape=precision.shape)
+            logp = _Logp(pm.logp(precision.rv, value), self._numbers.values)
+            compare = partial(self._compare_hyperprior, precision, priors[place], logp, value)
+            _require_agreement(f"prior of {precision.rv.name!r}", compare)
 
     def _factors(self) -> Iterator[_Factor]:
         numbers = self._numbers
         for term in numbers.observed:
-            # The rows of a batch's correlated data with gaps have no logp in PyMC.
-            if not (term.likelihood.multivariate and term.has_gaps):
+            if term.likelihood.multivariate and term.has_gaps:
+                _report_unchecked(f"likelihood {term.likelihood.name!r}", "some data are NaN")
+            else:
                 yield self._likelihood(term)
         for number in range(len(numbers.block.members)):
             if self._prior_terms(number):
@@ -139,38 +208,60 @@ class _Verifier:
         return [index for index, term in terms if term.is_prior and term.variable == number]
 
     def _likelihood(self, term: LikelihoodTerm) -> _Factor:
-        numbers, likelihood = self._numbers, term.likelihood
+        numbers = self._numbers
+        likelihood = term.likelihood
         is_split = likelihood.mask is not None or likelihood.whole is not None
         rv = self._model.named_vars[likelihood.name + "_observed" * is_split]
         value = pt.tensor(dtype="float64", shape=term.shape)
         logp = _Logp(pm.logp(node_of(rv).default_output(), value), numbers.values)
         terms = [i for i, (origin, _) in enumerate(numbers.origins) if origin is term]
-        counted = term.counted(numbers.values)
+        label = f"likelihood {likelihood.name!r}"
         data = term.data(numbers.values)
         missing: Mask = np.isnan(data)
+        counted = ~missing
+        if not likelihood.multivariate:
+            scale = np.broadcast_to(numbers.values[likelihood.scale], term.shape)
+            counted &= np.isfinite(scale).ravel()
+        self._check_counts(label, terms, counted)
 
-        def compare(point: _Point) -> tuple[Array, Array]:
+        def evaluate(point: _Point, error: float) -> list[_Summands]:
             filled = np.where(missing, 0.0, data)
-            imputed = likelihood.multivariate and missing.any()
-            if imputed:
+            if likelihood.multivariate and missing.any():
                 filled[missing] = term.impute(numbers.values, point.x, np.ones(1), None)
             logp.values[value] = filled.reshape(term.shape)
             theirs = logp().ravel()
-            if likelihood.family is not None:
-                places = np.concatenate([np.zeros(0, int), *(numbers.origins[i][1] for i in terms)])
-                ours = np.concatenate([[], *(self._non_gaussian(i, point) for i in terms)])
-                finite = np.isfinite(ours)
-                return theirs[places][finite], ours[finite]
-            ours = self._gaussian(terms, point)
-            if imputed:
+            if likelihood.multivariate:
                 # At their conditional mean, missing data add only their normalising constant.
-                ours = np.append(ours, missing.sum() / 2 * np.log(self._weights(point)[terms[0]]))
-            return theirs if likelihood.multivariate else theirs[counted], ours
+                constant = missing.sum() / 2 * np.log(self._weights(point)[terms[0]])
+                return [_Summands.total(theirs, np.append(self._gaussian(terms, point), constant))]
+            theirs = theirs[counted]
+            if likelihood.family is not None:
+                ours, shifted = np.zeros((2, len(data)))
+                for index in terms:
+                    places = numbers.origins[index][1]
+                    ours[places] += self._non_gaussian(index, point)
+                    shifted[places] += self._non_gaussian(index, point, error)
+                return [_Summands(theirs[None], ours[None, counted], abs(shifted - ours)[counted])]
+            by_datum = self._gaussian_by_datum(term, terms, point, ~missing)
+            # The objective may hold a compressed matrix, whose rows match only in their total.
+            total = _Summands.total(theirs, self._gaussian(terms, point))
+            return [_Summands(theirs[None], by_datum[:, counted]), total]
 
-        return _Factor(f"likelihood {likelihood.name!r}", logp, terms, compare, [term])
+        return _Factor(label, logp, terms, evaluate, [term])
+
+    def _check_counts(self, label: str, terms: list[int], counted: Mask) -> None:
+        """Require that the terms count each datum of positive weight once.
+
+        The count enters as ``count / 2 * log(weight)``, which a large misfit would hide.
+        """
+        counts = [self._objective.terms[term].count or 0 for term in terms]
+        expected = [counted[self._numbers.origins[term][1]].sum() for term in terms]
+        if counts != expected or sum(counts) != counted.sum():
+            raise _misread(label, f"it has miscounted the {counted.sum():,} data")
 
     def _prior(self, number: int) -> _Factor:
-        numbers, block = self._numbers, self._numbers.block
+        numbers = self._numbers
+        block = self._numbers.block
         rv = block.members[number].rv
         terms = self._prior_terms(number)
         # PyMC copies the graph of a random walk, so the model's variables need stand-ins.
@@ -182,16 +273,16 @@ class _Verifier:
         place = number - len(block.unknowns)
         joined = block.joined[place] if place >= 0 else None
 
-        def compare(point: _Point) -> tuple[Array, Array]:
+        def evaluate(point: _Point, error: float) -> list[_Summands]:
             theirs = logp().ravel()
             if joined is not None and joined.scaled_by is not None:
                 precision = point.precisions[block.places[joined.scaled_by]]
                 log_jacobian = joined.basis.shape[1] / 2 * np.log(precision)
                 theirs = np.append(theirs, log_jacobian)
-            return theirs, self._gaussian(terms, point)
+            return [_Summands.total(theirs, self._gaussian(terms, point))]
 
         sources = numbers.joined_terms[place] if joined else []
-        return _Factor(f"prior of {rv.name!r}", logp, terms, compare, sources)
+        return _Factor(f"prior of {rv.name!r}", logp, terms, evaluate, sources)
 
     def _weights(self, point: _Point) -> Array:
         return self._objective.weights(point.precisions.tolist())
@@ -202,7 +293,8 @@ class _Verifier:
 
     def _gaussian(self, terms: list[int], point: _Point) -> Array:
         """Return the summands of the log-density of Gaussian terms and of penalties."""
-        problem, weights = self._objective.problem, self._weights(point)
+        problem = self._objective.problem
+        weights = self._weights(point)
         summands = []
         for term in terms:
             if term < len(problem.matrices):
@@ -215,43 +307,66 @@ class _Verifier:
                 summands.append(-weights[term] * abs(D @ point.x).sum())
         return np.array(summands)
 
-    def _non_gaussian(self, term: int, point: _Point) -> Array:
-        """Return each datum's log-density in a term that is not Gaussian."""
+    def _gaussian_by_datum(
+        self, source: LikelihoodTerm, terms: list[int], point: _Point, observed: Mask
+    ) -> Array:
+        """Return the exponent and the normalising constant of each datum, as two rows."""
+        values = self._numbers.values
+        residuals = np.zeros(len(observed))
+        residuals[observed] = source.matrix(values) @ point.x - source.target(values)
+        summands = np.zeros((2, len(observed)))
+        for term, weight in zip(terms, self._weights(point)[terms], strict=True):
+            places = self._numbers.origins[term][1]
+            summands[0, places] -= weight * residuals[places] ** 2 / 2
+            summands[1, places] += np.log(weight) / 2
+        return summands
+
+    def _non_gaussian(self, term: int, point: _Point, shift: float = 0.0) -> Array:
+        """Return each datum's log-density under a family, with the whitened predictor shifted."""
         objective = self._objective
         family = objective.families[term][0]
         shape = family.shape
         if family.shape_index is not None:
             drawn = point.precisions[len(objective.hyperpriors) + family.shape_index]
             shape = objective.shape_priors[family.shape_index].shape(drawn)
-        at = TermState(self._residuals(term, point), self._weights(point)[term], shape)
+        weight = self._weights(point)[term]
+        at = TermState(self._residuals(term, point) + shift / np.sqrt(weight), weight, shape)
         return _family_logp(family, at)
 
     def _compare(self, factor: _Factor) -> _Comparison:
-        problem, values = self._objective.problem, self._numbers.values
+        """Compare a factor's two log-densities at a new random point."""
+        problem = self._objective.problem
         terms = [term for term in factor.terms if term < len(problem.matrices)]
-        point = _Point(np.zeros(problem.size), self._random_precisions())
-        weights = self._weights(point)[terms]
+        precisions = self._random_precisions()
+        weights = self._objective.weights(precisions.tolist())[terms]
         diagonal = weights @ problem.diagonals[terms]
         targets = [self._objective.targets[problem.terms[term][1]] for term in terms]
         misfit = sum(w * (c @ c) + len(c) for w, c in zip(weights, targets, strict=True))
-        point = point._replace(x=self._random_x(diagonal, misfit))
+        point = _Point(self._random_x(diagonal, misfit), precisions)
         self._set(factor.logp.values, point)
-        theirs, ours = factor.compare(point)
 
-        rounding = factor.logp.rounding
-        size = abs(ours).sum() + abs(theirs).sum() + 1
-        condition = max((source.condition(values) for source in factor.sources), default=1.0)
-        # Residuals lose digits when they are small differences of large numbers.
-        cancelled = np.sqrt(diagonal @ point.x**2)
+        error = self._residual_error(factor, point.x, diagonal, weights.max(initial=0))
+        conditions = [source.condition(self._numbers.values) for source in factor.sources]
+        tolerance = factor.logp.tolerance + factor.logp.rounding * max(conditions, default=1.0)
+        return _Comparison.of(factor.evaluate(point, error), tolerance, error)
+
+    def _residual_error(self, factor: _Factor, x: Array, diagonal: Array, weight: float) -> float:
+        """Bound the rounding in a factor's whitened residuals, whose Hessian has this diagonal.
+
+        Residuals are differences of the products with x, the data and the means, so they have the
+        rounding of those.
+        """
+        numbers = self._numbers
+        logp = factor.logp
+        products = np.sqrt(diagonal @ x**2)
+        operands = products
         for source in factor.sources:
-            cancelled += np.sqrt(weights.max(initial=0)) * source.magnitude(values)
-        for unknown in self._numbers.block.unknowns:
-            part = self._numbers.parts[unknown.rv]
-            cancelled += np.sqrt(diagonal[part] @ self._numbers.mean(unknown) ** 2)
-        error = rounding * cancelled
-        allowance = (_SMALLEST_ERROR + rounding * condition) * size
-        allowance += error * (np.sqrt(size) + error)
-        return _Comparison(theirs.sum() - ours.sum(), allowance)
+            operands += np.sqrt(weight) * source.magnitude(numbers.values)
+        for unknown in numbers.block.unknowns:
+            operands += np.sqrt(diagonal[numbers.parts[unknown.rv]] @ numbers.mean(unknown) ** 2)
+        means = [source.likelihood.mean for source in factor.sources]
+        cancellation = max((_cancellation(mean, logp.values) for mean in means), default=1.0)
+        return logp.tolerance * products + logp.rounding * cancellation * operands
 
     def _random_precisions(self) -> Array:
         """Return precisions near 1, and for each shape a node of its table."""
@@ -267,7 +382,8 @@ class _Verifier:
 
     def _random_x(self, diagonal: Array, misfit: float) -> Array:
         """Return a point within the bounds, at which every column matters as much as the target."""
-        region, origin = self._objective.problem.region, self._objective.feasible_point
+        region = self._objective.problem.region
+        origin = self._objective.feasible_point
         steps = self._rng.uniform(-1, 1, len(origin))
         if diagonal.any():
             diagonal = np.maximum(diagonal, _FAINTEST_COLUMN * diagonal.max())
@@ -277,7 +393,8 @@ class _Verifier:
 
     def _set(self, values: Values, point: _Point) -> None:
         """Give the model's variables the values that a point stands for."""
-        block, parts = self._numbers.block, self._numbers.parts
+        block = self._numbers.block
+        parts = self._numbers.parts
         for each, place in block.places.items():
             natural = each.natural(point.precisions[place])
             values[each.rv] = natural.reshape(each.shape).astype(each.rv.dtype)
@@ -290,16 +407,14 @@ class _Verifier:
             values[joined.rv] = value.reshape(joined.shape).astype(joined.rv.dtype)
 
     def _compare_hyperprior(
-        self, precision: Precision, priors: list[Hyperprior]
-    ) -> Iterator[_Comparison]:
-        value = pt.tensor(dtype="float64", shape=precision.shape)
-        logp = _Logp(pm.logp(precision.rv, value), self._numbers.values)
-        for _ in range(_POINTS):
-            logs, ours = np.array([self._probe(prior) for prior in priors]).T
-            logp.values[value] = precision.from_log(logs).reshape(precision.shape)
-            theirs = np.append(logp(), precision.log_jacobian(logs))
-            size = abs(ours).sum() + abs(theirs).sum() + 1
-            yield _Comparison(theirs.sum() - ours.sum(), (_SMALLEST_ERROR + logp.rounding) * size)
+        self, precision: Precision, priors: list[Hyperprior], logp: _Logp, value: Variable
+    ) -> _Comparison:
+        """Compare the priors of a variable's precisions with ``logp``, at a random ``value``."""
+        logs, ours = np.array([self._probe(prior) for prior in priors]).T
+        logp.values[value] = precision.from_log(logs).reshape(precision.shape)
+        theirs = np.append(logp(), precision.log_jacobian(logs))
+        # A narrow prior magnifies the rounding of the value, so the wider tolerance applies.
+        return _Comparison.of([_Summands.total(theirs, ours)], _SINGLE_TOLERANCE + logp.rounding, 0)
 
     def _probe(self, prior: Hyperprior) -> tuple[float, float]:
         """Return the logarithm of a random precision, and the log-density of that logarithm."""
@@ -331,14 +446,54 @@ def _family_logp(family: Family, at: TermState) -> Array:
     return np.where(np.isnan(mean), np.nan, entries)
 
 
-def _require_agreement(label: str, comparisons: list[_Comparison]) -> None:
-    finite = [each for each in comparisons if np.isfinite(each).all()]
-    for first, second in combinations(finite, 2):
-        gap = abs(first.difference - second.difference)
-        if gap > first.allowance + second.allowance:
-            raise ModelError(
-                f"PolyhedralConeGibbs has misread the {label}: between two points, the change in "
-                f"its log-density differs from PyMC's by {gap:.3g}. Write that part more plainly, "
-                "as with pymc_projected.forward for a mean, or give its scale a step of its own. "
-                "Please report this model as a bug."
+def _cancellation(mean: AffineMap, values: Values) -> float:
+    """Return the largest factor by which a sum within a mean is smaller than its operands."""
+    factor = 1.0
+    for var, places in mean.steps.items():
+        if places and kinds(var.owner) & {"Add", "Sub"}:
+            result, *operands = (abs(values[v]).max(initial=0) for v in (var, *var.owner.inputs))
+            if result > 0:
+                factor = max(factor, float(max(operands) / result))
+    return factor
+
+
+def _require_agreement(label: str, compare: Callable[[], _Comparison]) -> None:
+    """Raise unless the two log-densities differ by a constant at the points that are tried."""
+    comparisons: list[_Comparison] = []
+    obstacle = "it is not finite at the points that were tried"
+    for _ in range(_MOST_ATTEMPTS):
+        try:
+            comparison = compare()
+        except (UnknownValueError, np.linalg.LinAlgError) as error:
+            obstacle = f"it cannot be evaluated ({error})"
+            continue
+        if comparison.finite.any():
+            comparisons.append(comparison)
+        if len(comparisons) == _POINTS:
+            break
+    is_compared = False
+    for first, second in combinations(comparisons, 2):
+        finite = first.finite & second.finite
+        is_compared |= bool(finite.any())
+        gaps = abs(first.difference - second.difference)
+        excessive = gaps[finite & (gaps > first.allowance + second.allowance)]
+        if excessive.size:
+            raise _misread(
+                label,
+                "between two points, the change in its log-density differs from PyMC's by "
+                f"{excessive.max():.3g}",
             )
+    if not is_compared:
+        _report_unchecked(label, obstacle)
+
+
+def _report_unchecked(label: str, reason: str) -> None:
+    _log.warning("The %s was not checked against PyMC's logp, because %s.", label, reason)
+
+
+def _misread(label: str, evidence: str) -> ModelError:
+    return ModelError(
+        f"PolyhedralConeGibbs has misread the {label}: {evidence}. Write that part more plainly, "
+        "as with pymc_projected.forward for a mean, or give its scale a step of its own. "
+        "Please report this model as a bug."
+    )

@@ -8,6 +8,8 @@ from scipy.optimize import nnls
 
 import pymc_projected as pmp
 from pymc_projected.frontend.reading.gaussians import _contrasts
+from pymc_projected.frontend.reading.hyperpriors import Precision
+from pymc_projected.frontend.reading.verification import check_against_logp
 from pymc_projected.gibbs.tables import TableSizeError, tabulate
 from tests.frontend.reading.test_verification import GROUP, A, B, K, read, unknown
 from tests.models import sample
@@ -25,7 +27,7 @@ def test_a_penalty_takes_its_own_entry_of_a_vector():
         lam = pm.Gamma("lam", 2, [1, 2, 3])
         pm.Normal("b", A @ unknown(tau=0, penalty=pmp.L1(5 * lam[1])), 1, observed=B)
 
-    assert read(build).posterior.weights_at([2.0, 3.0, 7.0])[-1] == pytest.approx(15)
+    assert read(build).objective.weights([2.0, 3.0, 7.0])[-1] == pytest.approx(15)
 
 
 def custom(logp, shape=()):
@@ -51,6 +53,30 @@ def test_scales_whose_entries_are_not_separate_are_left_to_pymc(sigma):
 
 def test_an_elementwise_custom_prior_is_tabulated():
     assert drawn_in_the_step(lambda: pt.exp(custom(lambda h: -50 * (h - 1) ** 2))) == ["x", "h"]
+
+
+@pytest.mark.parametrize("rate", [1000, -1000, 1e-9 / 3, 1e-15])
+@pytest.mark.parametrize("power", [pt.exp, lambda h: 10 ** (h / np.log(10))])
+def test_a_log_scale_is_the_same_in_any_units(power, rate):
+    def build():
+        sigma = power(1 + rate * pm.Normal("h", 0, 1 / abs(rate)))
+        pm.Normal("b", A @ unknown(), sigma, observed=B)
+
+    numbers = read(build)
+    check_against_logp(numbers)
+    [scale] = numbers.block.precisions
+    assert rate * scale.natural(4.0) == pytest.approx(np.log(0.5), rel=1e-10)
+    assert numbers.objective.hyperpriors[0].quantile(0, 0, 0.8413) == pytest.approx(np.e**2, 1e-2)
+
+
+def test_a_log_scale_whose_offset_would_overflow_is_left_to_pymc():
+    assert drawn_in_the_step(lambda: pt.exp(1000 * (pm.Normal("h", 1, 1e-3) - 1))) == ["x"]
+
+
+def test_an_error_of_our_own_does_not_move_a_scale_to_pymc(monkeypatch):
+    monkeypatch.setattr(Precision, "log_jacobian", lambda *args: [][0])
+    with pytest.raises(IndexError):
+        drawn_in_the_step(lambda: pm.HalfNormal("s"))
 
 
 def test_a_table_has_a_bounded_size():

@@ -1,10 +1,13 @@
 """The comparison with PyMC's logp notices each kind of misreading, and raises no false alarm."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import pymc_projected as pmp
 from pymc_projected.frontend.graphs import powers
@@ -48,6 +51,21 @@ def walk():
     normal(pm.GaussianRandomWalk("z", sigma=pm.HalfNormal("w"), init_dist=start, shape=12))
 
 
+def single_precision_operator():
+    matrix = np.random.default_rng(0).uniform(size=(1500, 1500)).astype("float32")
+    operator = LinearOperator(
+        matrix.shape,
+        lambda x: (matrix @ x.astype("float32")).astype(float),
+        lambda y: (matrix.T @ y.astype("float32")).astype(float),
+    )
+    pm.Normal("b", pmp.forward(operator, unknown(shape=1500)), 0.1, observed=np.ones(1500))
+
+
+def ill_conditioned_solve():
+    hilbert = 1 / (1 + np.add.outer(np.arange(8.0), np.arange(8)))
+    pm.Normal("b", pt.linalg.solve(hilbert, hilbert @ unknown(shape=8)), 1, observed=B[:8])
+
+
 MODELS = {
     "Normal": normal,
     "missing": lambda: normal(data=GAPS),
@@ -73,6 +91,10 @@ MODELS = {
 }
 # Rounding is so large in these that it could hide a misreading.
 ROUNDED = {
+    "single-precision operator": single_precision_operator,
+    "ill-conditioned solve": ill_conditioned_solve,
+    "offsets that cancel": lambda: pm.Normal("b", (1e10 + A @ unknown()) - 1e10, 1, observed=B),
+    "huge counts": lambda: pm.Poisson("b", A @ unknown() + 1e9, observed=1e9 + GROUP),
     "huge offset": lambda: normal(1e14 + pm.Normal("z"), B + 1e14),
     "huge prior mean": lambda: normal(mu=1e14, L=pmp.difference(4)),
     "huge bounds": lambda: normal(
@@ -96,12 +118,13 @@ def read(build):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", MODELS | ROUNDED)
-def test_a_model_that_is_read_correctly_passes_and_keeps_its_numbers(name, dtype):
+def test_a_model_that_is_read_correctly_passes_and_keeps_its_numbers(name, dtype, caplog):
     with pytensor.config.change_flags(floatX=dtype):
         numbers = read((MODELS | ROUNDED)[name])
         before = numbers.objective
         verification.check_against_logp(numbers)
     assert numbers.objective is before
+    assert "not checked" not in caplog.text
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -123,15 +146,74 @@ def test_a_wrong_matrix_is_noticed_in_every_likelihood(name, monkeypatch):
     ],
 )
 def test_a_wrong_weight_of_a_prior_is_noticed(name, variable, monkeypatch):
-    original = BlockNumbers._weight
-
-    def wrong(self, factor, scale, prior=None, group=0):
-        hit = prior is not None and self.block.members[prior].rv.name == variable
-        return original(self, factor * (1.01 if hit else 1), scale, prior, group)
-
-    monkeypatch.setattr(BlockNumbers, "_weight", wrong)
+    alter_terms(monkeypatch, variable, lambda term: replace(term, factor=1.01 * term.factor))
     with pytest.raises(pmp.ModelError, match=f"misread the prior of '{variable}'"):
         verification.check_against_logp(read(MODELS[name]))
+
+
+def alter_terms(monkeypatch, name, change):
+    original = BlockNumbers._scaled
+
+    def altered(self, term, *args):
+        return original(self, change(term) if term.name == name else term, *args)
+
+    monkeypatch.setattr(BlockNumbers, "_scaled", altered)
+
+
+LIKELIHOODS = {
+    "Normal": lambda mean, data: pm.Normal("b", mean, pm.HalfNormal("s"), observed=data),
+    "StudentT": lambda mean, data: pm.StudentT("b", 4, mu=mean, sigma=0.75, observed=data),
+    "Poisson": lambda mean, data: pm.Poisson("b", mean + 0.5, observed=data),
+}
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_one_wrong_index_among_many_data_is_noticed(name, dtype, monkeypatch):
+    index = np.arange(200_000) % 4
+    data = np.random.default_rng(0).poisson(3, len(index))
+    original = LikelihoodTerm._read_operator
+
+    def build():
+        LIKELIHOODS[name](unknown()[index], data)
+
+    def repeat_a_row(*args):
+        return original(*args)[np.r_[1, 1 : len(index)]]
+
+    with pytensor.config.change_flags(floatX=dtype):
+        verification.check_against_logp(read(build))
+        monkeypatch.setattr(LikelihoodTerm, "_read_operator", repeat_a_row)
+        with pytest.raises(pmp.ModelError, match="misread the likelihood 'b'"):
+            verification.check_against_logp(read(build))
+
+
+@pytest.mark.parametrize("name", ["huge data", "weight 0", "MvNormal with gaps", "StudentT"])
+def test_a_wrong_count_of_data_is_noticed(name, monkeypatch):
+    alter_terms(monkeypatch, "b", lambda term: replace(term, count=term.count + 1))
+    with pytest.raises(pmp.ModelError, match="misread the likelihood 'b'"):
+        verification.check_against_logp(read(MODELS[name]))
+
+
+def test_an_offset_that_is_small_beside_the_data_is_noticed(monkeypatch):
+    original = LikelihoodTerm._read_offset
+    monkeypatch.setattr(LikelihoodTerm, "_read_offset", lambda *args: original(*args) + 1)
+    with pytest.raises(pmp.ModelError, match="misread the likelihood 'b'"):
+        verification.check_against_logp(read(lambda: normal(data=1e6 * B)))
+
+
+@pytest.mark.parametrize("failure", ["raises", "is not finite"])
+def test_a_factor_that_cannot_be_compared_is_named(failure, monkeypatch, caplog):
+    original = verification._Logp.__call__
+
+    def fail(self):
+        if failure == "raises":
+            raise np.linalg.LinAlgError("singular")
+        return np.nan * original(self)
+
+    monkeypatch.setattr(verification._Logp, "__call__", fail)
+    verification.check_against_logp(read(normal))
+    for label in ("likelihood 'b'", "prior of 'x'", "prior of 's'"):
+        assert f"The {label} was not checked" in caplog.text
 
 
 @pytest.mark.parametrize(("name", "variable"), [("groups", "lam"), ("Normal", "s")])
@@ -143,7 +225,7 @@ def test_a_wrong_hyperprior_is_noticed(name, variable, monkeypatch):
 
 def test_a_wrong_shape_is_noticed():
     numbers = read(student)
-    numbers.objective.shapes[0].log_shapes[:] += 0.2
+    numbers.objective.shape_priors[0].log_shapes[:] += 0.2
     with pytest.raises(pmp.ModelError, match="misread the likelihood 'b'"):
         verification.check_against_logp(numbers)
 
@@ -160,7 +242,7 @@ def test_making_the_step_makes_the_comparison(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_comparison_compiles_nothing(name, monkeypatch):
     numbers = read(MODELS[name])
-    assert numbers.objective.weights
+    assert numbers.objective.terms
     compiled = []
     monkeypatch.setattr(pytensor, "function", lambda *args, **kwargs: compiled.append(args))
     verification.check_against_logp(numbers)
