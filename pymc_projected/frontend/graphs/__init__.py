@@ -1,1 +1,1 @@
-"""Evaluate PyTensor graphs without compiling them, and prove things of their structure."""
+"""Evaluate PyTensor graphs without compiling them, and analyse their structure."""

@@ -1,9 +1,12 @@
-"""Prove from a graph's structure that it is affine in x, and recover its matrix."""
+"""Prove from a graph's structure that it is affine in x, and recover its matrix.
+
+The matrix is the product of the nodes' Jacobians, as in forward-mode automatic differentiation.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +15,15 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_projected.checks import Array, Shape, widened
 from pymc_projected.errors import ModelError
-from pymc_projected.frontend.graphs.graph import Graph, Values, kinds, names, op_name, post_order
+from pymc_projected.frontend.graphs.graph import (
+    Graph,
+    Value,
+    Values,
+    kinds,
+    names,
+    op_name,
+    post_order,
+)
 from pymc_projected.operators.algebra import (
     CHEAP_ENTRIES,
     Matrix,
@@ -27,76 +38,79 @@ from pymc_projected.operators.differences import along_axis
 from pymc_projected.operators.foreign import FunctionOperator
 from pymc_projected.operators.kronecker import Kronecker
 
-# Each entry of the output is one entry of the first input.
+# In these operations, each entry of the output is one entry of the first input.
 REARRANGING = {
     *("DimShuffle", "Reshape", "Flatten", "JoinDims", "SplitDims", "Split", "Repeat", "Alloc"),
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "SpecifyShape"),
-    *(
-        "ViewOp",
-        "TypeCastingOp",
-        "DeepCopyOp",
-        "CheckAndRaise",
-        "TensorFromScalar",
-        "ScalarFromTensor",
-    ),
+    *("ViewOp", "TypeCastingOp", "DeepCopyOp", "CheckAndRaise"),
+    *("TensorFromScalar", "ScalarFromTensor"),
 }
 JOINING = {"Join", "MakeVector"}
 UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
 _PRODUCTS = {"Dot", "BatchedDot", "StructuredDot", "TrueDot"}
-# Linear in either of the first two inputs while the other is fixed.
+# These are linear in either of the first two inputs while the other is fixed.
 _BILINEAR = _PRODUCTS | {"Convolve1d", "Convolve2d"}
 SOLVING = {"Solve", "SolveBase", "SolveTriangular", "CholeskySolve"}
+_COMPLEX_PARTS = {"Real", "Imag", "Conj", "Complex"}
+# Any other linear operation is applied to each unit vector. This limits the entries that are then
+# read and written, and so the time that it takes.
 _MOST_PROBED = 2_000_000_000
 
 
 class _Parts(NamedTuple):
-    """The real (1) or the imaginary (1j) part of a node's input, and that of its output."""
+    """A choice of the real (1) or the imaginary (1j) part, for a node's input and its output."""
 
     source: complex
     result: complex
 
-    def of(self, response: Any) -> Any:
-        """Return the output's part of a response."""
-        return response.real if self.result == 1 else response.imag
+    def of(self, output: Array) -> Array:
+        """Return the chosen part of a node's output."""
+        return output.real if self.result == 1 else output.imag
 
 
 def is_complex(var: Variable) -> bool:
-    """Whether the variable holds complex numbers."""
+    """Return whether the variable holds complex numbers."""
     return getattr(var.type, "dtype", "").startswith("complex")
 
 
 def linear_inputs(node: Apply, varying: list[int]) -> set[int]:
-    """The inputs in which the node is jointly linear, given those that vary with x."""
-    names, everything = kinds(node), set(range(len(node.inputs)))
+    """Return the inputs in which a node is jointly linear, given those that vary with x."""
+    operation = kinds(node)
+    everything = set(range(len(node.inputs)))
     if not node.outputs[0].dtype.startswith(("float", "complex")):
         return set()
-    if "Forward" in names and is_complex(node.inputs[0]):
+    if "Forward" in operation and is_complex(node.inputs[0]):
         return set()
     if isinstance(node.op, Elemwise):
         for group, inputs in [
             ({"Add", "Sub", "Neg", "Identity", "Cast"}, everything),
-            ({"Real", "Imag", "Conj", "Complex"}, everything),
+            (_COMPLEX_PARTS, everything),
             ({"Mul"}, set(varying[:1])),
             ({"TrueDiv"}, {0}),
             ({"Switch"}, {1, 2}),
             ({"Second"}, {1}),
         ]:
-            if names & group:
+            if operation & group:
                 return inputs
         return set()
     sums = isinstance(node.op, CAReduce) and type(node.op.scalar_op).__name__ == "Add"
-    accumulates = "CumOp" in names and getattr(node.op, "core_op", node.op).mode == "add"
-    if sums or accumulates or names & (REARRANGING | {"Forward", "RFFTOp", "IRFFTOp"}):
+    accumulates = "CumOp" in operation and getattr(node.op, "core_op", node.op).mode == "add"
+    if sums or accumulates or operation & (REARRANGING | {"Forward", "RFFTOp", "IRFFTOp"}):
         return {0}
-    if names & JOINING:
-        return {i for i in everything if "Join" not in names or node.inputs[i].type.ndim}
-    if names & _BILINEAR:
+    if operation & JOINING:
+        return {i for i in everything if "Join" not in operation or node.inputs[i].type.ndim}
+    if operation & _BILINEAR:
         return set(varying[:1]) & {0, 1}
-    return {0, 1} if names & UPDATING else {1} if names & SOLVING else set()
+    if operation & UPDATING:
+        return {0, 1}
+    return {1} if operation & SOLVING else set()
 
 
 class AffineMap:
-    """The likelihood ``label`` has a ``mean`` that is affine in ``unknowns``, or this raises."""
+    """A ``mean`` that has been proved to be affine in the ``unknowns``.
+
+    If it is not affine, the constructor raises a `ModelError` that names the likelihood ``label``.
+    """
 
     def __init__(
         self, graph: Graph, mean: Variable, unknowns: frozenset[Variable], label: str
@@ -107,9 +121,12 @@ class AffineMap:
                 "the imaginary part of their data. Use two likelihoods: one for mean.real with "
                 "observed=data.real, and one for mean.imag with observed=data.imag."
             )
-        self.mean, self.unknowns, self._label = mean, unknowns, label
+        self.mean = mean
+        self.unknowns = unknowns
+        self._label = label
         self.steps: dict[Variable, list[int]] = {}
-        """The way from the unknowns to the mean, with the places of the inputs that vary."""
+        """This maps each variable from the unknowns to the mean, in topological order, to the
+        positions of its inputs that depend on the unknowns."""
 
         def varying(var: Variable) -> list[Variable]:
             return [operand for operand in graph.operands(var) if graph.parents(operand) & unknowns]
@@ -118,7 +135,8 @@ class AffineMap:
             self.steps[var] = []
             if var in unknowns or graph.inline(var) is not None or not varying(var):
                 continue
-            node, operands = var.owner, varying(var)
+            node = var.owner
+            operands = varying(var)
             skipped = len(node.inputs) - len(graph.operands(var))
             places = [
                 i for i, source in enumerate(node.inputs) if i >= skipped and source in operands
@@ -140,9 +158,10 @@ class AffineMap:
     def matrix(
         self, values: Values, columns: dict[Variable, Matrix], factored: bool = True
     ) -> Matrix:
-        """The matrix at the other variables' current values; ``columns`` picks each unknown.
+        """Return the matrix of the mean, at the current values of the other variables.
 
-        If it is ``factored``, products along the axes of an array stay as their factors.
+        ``columns`` holds the matrix that gives each unknown from x. If the result is ``factored``,
+        products along the axes of an array are kept as Kronecker factors.
         """
         # A complex variable has one real matrix for each of its parts.
         matrices: dict[Variable, dict[complex, Matrix]] = {
@@ -152,8 +171,10 @@ class AffineMap:
             if places:
                 matrices[var] = {}
                 for part in (1, 1j) if is_complex(var) else (1,):
-                    if terms := list(self._chain_rule(values, var, part, matrices, factored)):
-                        terms = list(map(expanded, terms)) if factored and terms[1:] else terms
+                    terms = list(self._chain_rule(values, var, part, matrices, factored))
+                    if factored and len(terms) > 1:
+                        terms = list(map(expanded, terms))
+                    if terms:
                         matrices[var][part] = total(terms)
             elif var not in columns:
                 matrices[var] = matrices[values.graph.operands(var)[0]]
@@ -173,85 +194,87 @@ class AffineMap:
         """Yield what each part of each varying input adds to one part of a variable's matrix."""
         for place in self.steps[var]:
             for source, inner in matrices[var.owner.inputs[place]].items():
-                local = self._local(values, var, place, _Parts(source, part), factored)
-                if local is not None:
-                    yield compose(local, inner, factored)
+                jacobian = self._jacobian(values, var, place, _Parts(source, part), factored)
+                if jacobian is not None:
+                    yield compose(jacobian, inner, factored)
 
     def check_matrices(self) -> None:
-        """Raise if one that the user shares with the model has changed."""
+        """Raise if the user has changed a matrix that `forward` did not copy."""
         for var, places in self.steps.items():
             if places and "Forward" in kinds(var.owner):
                 _ = var.owner.op.matrix
 
-    def _local(
+    def _jacobian(
         self, values: Values, var: Variable, place: int, parts: _Parts, factored: bool
     ) -> Matrix | None:
         """Return the derivative of a node's flat output with respect to one flat input.
 
         It is None if the node cannot carry this part of its input into this part of its output.
         """
-        node, names = var.owner, kinds(var.owner)
-        before, after = values.shape(node.inputs[place]), values.shape(var)
-        multiplies = isinstance(node.op, Elemwise) or names & (_BILINEAR | SOLVING)
+        node = var.owner
+        operation = kinds(var.owner)
+        in_shape = values.shape(node.inputs[place])
+        out_shape = values.shape(var)
+        size = prod(in_shape)
+        multiplies = isinstance(node.op, Elemwise) or operation & (_BILINEAR | SOLVING)
         if parts.source != parts.result and not multiplies:
             return None
-        if "Forward" in names and prod(before[:-1]) == 1:
+        if "Forward" in operation and prod(in_shape[:-1]) == 1:
             return node.op.matrix
         if isinstance(node.op, CAReduce):
             axes = (
-                range(len(before))
+                range(len(in_shape))
                 if node.op.axis is None
-                else [a % len(before) for a in node.op.axis]
+                else [a % len(in_shape) for a in node.op.axis]
             )
-            kept = tuple(1 if axis in axes else length for axis, length in enumerate(before))
-            return broadcasting(kept, before).T.tocsr()
-        linear = linear_inputs(node, [place]) | ({0} if "Second" in names else set())
+            kept = tuple(1 if axis in axes else length for axis, length in enumerate(in_shape))
+            return broadcasting(kept, in_shape).T.tocsr()
+        linear = linear_inputs(node, [place]) | ({0} if "Second" in operation else set())
         inputs = [
             np.zeros(values.shape(v), v.dtype) if i in linear else values[v]
             for i, v in enumerate(node.inputs)
         ]
 
-        def respond(value: Any) -> Array:
-            inputs[place] = parts.source * np.reshape(value, before)
+        def apply(value: Array) -> Array:
+            inputs[place] = parts.source * np.reshape(value, in_shape)
             if is_complex(node.inputs[place]):
                 inputs[place] = inputs[place].astype(complex)
             return parts.of(np.ravel(values.run(node, inputs)[node.outputs.index(var)]))
 
         if isinstance(node.op, Elemwise):
-            slopes, spread = respond(np.ones(before)).astype(float), broadcasting(before, after)
-            if names & {"Real", "Imag", "Conj", "Complex"} and not slopes.any():
+            slopes = apply(np.ones(in_shape)).astype(float)
+            broadcast = broadcasting(in_shape, out_shape)
+            if operation & _COMPLEX_PARTS and not slopes.any():
                 return None
-            return sp.csr_array(diagonal(slopes) @ spread)
-        if names & (REARRANGING | JOINING) or (
-            names & UPDATING and getattr(node.op, "set_instead_of_inc", False)
-        ):
-            return selection(
-                respond(np.arange(1.0, prod(before) + 1)).astype(int) - 1, prod(before)
-            )
-        if names & _PRODUCTS and prod(np.shape(inputs[1 - place])[:-2]) == 1:
-            stacked = prod(before[:-2]) > 1
+            return sp.csr_array(diagonal(slopes) @ broadcast)
+        overwrites = operation & UPDATING and getattr(node.op, "set_instead_of_inc", False)
+        if operation & (REARRANGING | JOINING) or overwrites:
+            # The entries are numbered from 1, since the other inputs supply zeros.
+            numbers = apply(np.arange(1.0, size + 1))
+            return selection(numbers.astype(int) - 1, size)
+        if operation & _PRODUCTS and prod(np.shape(inputs[1 - place])[:-2]) == 1:
+            stacked = prod(in_shape[:-2]) > 1
             if not stacked or hasattr(node.op, "core_op"):
-                shape = before if stacked else before[-2:]
+                shape = in_shape if stacked else in_shape[-2:]
                 fixed = inputs[1 - place]
                 if is_complex(var):
                     fixed = parts.of(parts.source * fixed)
                 return _product(fixed, shape, place, factored)
-        if "CumOp" in names and hasattr(node.op, "axis"):
-            return _cumulative(before, node.op.axis)
-        if prod(before) * (prod(before) + prod(after)) > _MOST_PROBED:
+        if "CumOp" in operation and hasattr(node.op, "axis"):
+            return _cumulative(in_shape, node.op.axis)
+        if size * (size + prod(out_shape)) > _MOST_PROBED:
             raise ModelError(
-                f"The mean of {self._label!r} passes {prod(before):,} values through "
+                f"The mean of {self._label!r} passes {size:,} values through "
                 f"{op_name(node)}, which is too many to recover its matrix. Write that step with "
                 "pymc_projected.forward."
             )
-        unit = partial(np.eye, 1, prod(before))
-        return sp.vstack(
-            [sp.csr_array(respond(unit(j))[None]) for j in range(prod(before))]
-        ).T.tocsr()
+        unit = partial(np.eye, 1, size)
+        columns = [sp.csr_array(apply(unit(j))[None]) for j in range(size)]
+        return sp.vstack(columns).T.tocsr()
 
 
 def is_affine(graph: Graph, var: Variable, unknowns: Iterable[Variable]) -> bool:
-    """Whether `AffineMap` can prove it."""
+    """Return whether `AffineMap` can prove that ``var`` is affine in the unknowns."""
     try:
         AffineMap(graph, var, frozenset(unknowns), "")
     except ModelError:
@@ -259,15 +282,14 @@ def is_affine(graph: Graph, var: Variable, unknowns: Iterable[Variable]) -> bool
     return True
 
 
-def broadcasting(before: Shape, after: Shape) -> sp.csr_array:
-    """The matrix that broadcasts an array."""
-    return selection(
-        np.broadcast_to(np.arange(prod(before)).reshape(before), after).ravel(), prod(before)
-    )
+def broadcasting(in_shape: Shape, out_shape: Shape) -> sp.csr_array:
+    """Return the matrix that broadcasts a flattened array from one shape to another."""
+    indices = np.arange(prod(in_shape)).reshape(in_shape)
+    return selection(np.broadcast_to(indices, out_shape).ravel(), indices.size)
 
 
-def _product(fixed: Any, shape: Shape, place: int, factored: bool) -> Matrix:
-    """``fixed @ x`` if ``place`` is 1, and ``x @ fixed`` if it is 0."""
+def _product(fixed: Value, shape: Shape, place: int, factored: bool) -> Matrix:
+    """Return the matrix of ``fixed @ x`` if ``place`` is 1, and of ``x @ fixed`` if it is 0."""
     if sp.issparse(fixed):
         matrix = sp.csr_array(widened(fixed if place else fixed.T))
     else:
@@ -284,7 +306,10 @@ def _product(fixed: Any, shape: Shape, place: int, factored: bool) -> Matrix:
 
 
 def _cumulative(shape: Shape, axis: int | None) -> Matrix:
-    shape, axis = ((prod(shape),), 0) if axis is None else (shape, axis % len(shape))
+    """Return the matrix of a cumulative sum along an axis, or along the flattened array."""
+    if axis is None:
+        return _cumulative((prod(shape),), 0)
+    axis %= len(shape)
     length = shape[axis]
     if prod(shape) * length <= CHEAP_ENTRIES:
         return along_axis(sp.csr_array(np.tri(length)), shape, axis)

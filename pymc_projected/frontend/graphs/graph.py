@@ -1,6 +1,6 @@
 """Walk and evaluate a model's graph without compiling it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -19,6 +20,8 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_projected.errors import ModelError
 
 T = TypeVar("T")
+Value = Any
+"""The value of a PyTensor variable is an array, a sparse matrix, a scalar or a slice."""
 
 
 class UnknownValueError(ModelError):
@@ -29,32 +32,33 @@ class UnknownValueError(ModelError):
         self.variable = variable
 
 
+def _core_op(node: Apply) -> Op:
+    """Return the operation that a node applies to each entry or block, or else its own."""
+    if isinstance(node.op, Elemwise):
+        return node.op.scalar_op
+    return node.op.core_op if isinstance(node.op, Blockwise) else node.op
+
+
 def kinds(node: Apply) -> set[str]:
-    """The class names of a node's core operation, which outlast moves between modules."""
-    op: Any = node.op
-    core = (
-        op.scalar_op
-        if isinstance(op, Elemwise)
-        else op.core_op
-        if isinstance(op, Blockwise)
-        else op
-    )
-    return {kind.__name__ for kind in type(core).__mro__}
+    """Return the names of the class and the base classes of a node's core operation.
+
+    Names are compared, and not classes, because PyTensor moves its classes between versions.
+    """
+    return {kind.__name__ for kind in type(_core_op(node)).__mro__}
 
 
 def names(variables: Iterable[Variable]) -> str:
-    """Variables, as a message lists them."""
+    """Return the variables' names as a sorted list for a message."""
     return ", ".join(sorted(repr(var.name) for var in variables))
 
 
 def op_name(node: Apply) -> str:
-    """What to call a node in a message."""
-    op = node.op
-    return type(getattr(op, "core_op", op.scalar_op if isinstance(op, Elemwise) else op)).__name__
+    """Return the name of a node's operation, for a message."""
+    return type(_core_op(node)).__name__
 
 
 def is_random(var: Variable) -> bool:
-    """Whether the variable is the draw of a distribution."""
+    """Return whether the variable is the draw of a distribution."""
     node = var.owner
     return node is not None and (
         "PartialObservedRV" in kinds(node)
@@ -63,9 +67,14 @@ def is_random(var: Variable) -> bool:
 
 
 def post_order(
-    roots: Iterable[Variable], inputs: Callable[[Variable], Iterable[Variable]], done: Any
+    roots: Iterable[Variable],
+    inputs: Callable[[Variable], Iterable[Variable]],
+    done: Container[Variable],
 ) -> Iterator[Variable]:
-    """Each variable not in ``done``, after its inputs. The caller adds each to ``done``."""
+    """Yield each variable that is not in ``done``, after its inputs.
+
+    The caller must add each variable to ``done`` before it asks for the next.
+    """
     stack = list(roots)
     while stack:
         if stack[-1] in done:
@@ -76,18 +85,25 @@ def post_order(
             yield stack.pop()
 
 
+def _inputs(var: Variable) -> list[Variable]:
+    return var.owner.inputs if var.owner else []
+
+
 def ancestors(*roots: Variable) -> set[Variable]:
-    """Return these variables and all that are upstream, also of shapes and random variables."""
+    """Return these variables and all their inputs, also through shapes and random variables."""
     found: set[Variable] = set()
-    for var in post_order(roots, lambda v: v.owner.inputs if v.owner else [], found):
+    for var in post_order(roots, _inputs, found):
         found.add(var)
     return found
 
 
 def _rebuild(op: OpFromGraph, inputs: list[Variable]) -> list[Variable]:
-    """A composite's inner graph on other inputs. PyTensor 3 freezes it, so it cannot be cloned."""
+    """Return the outputs of a composite operation's inner graph, applied to other inputs.
+
+    PyTensor 3 freezes the inner graph, so it cannot be cloned.
+    """
     copies = dict(zip(op.inner_inputs, inputs, strict=True))
-    for var in post_order(op.inner_outputs, lambda v: v.owner.inputs if v.owner else [], copies):
+    for var in post_order(op.inner_outputs, _inputs, copies):
         if var.owner is None:
             copies[var] = var
         else:
@@ -97,7 +113,7 @@ def _rebuild(op: OpFromGraph, inputs: list[Variable]) -> list[Variable]:
 
 
 class Graph:
-    """Which random variables each variable depends on, seeing through composite operations.
+    """Finds the random variables that a variable depends on, also within composite operations.
 
     Given a model's ``variables``, it also sees through other random ones, such as the ``.dist()``
     within a mixture, so that nothing can depend on x unnoticed.
@@ -109,7 +125,7 @@ class Graph:
         self._parents: dict[Variable, frozenset[Variable]] = {}
 
     def inline(self, var: Variable) -> Variable | None:
-        """The same value in simple operations, if ``var`` comes from a composite one."""
+        """Return ``var`` written in simple operations, or None if its own is not composite."""
         node = var.owner
         if node is None or not isinstance(node.op, OpFromGraph) or is_random(var):
             return None
@@ -121,48 +137,55 @@ class Graph:
         return self._inlined[var]
 
     def operands(self, var: Variable) -> list[Variable]:
-        """The inputs whose values matter, and not just their shapes. A model variable has none."""
+        """Return the inputs whose values matter to ``var``, and not only their shapes.
+
+        A variable of the model has no operands.
+        """
         node = var.owner
-        named = is_random(var) if self._variables is None else var in self._variables
-        if node is None or named or isinstance(node.op, Shape | Shape_i):
+        is_model_variable = is_random(var) if self._variables is None else var in self._variables
+        if node is None or is_model_variable or isinstance(node.op, Shape | Shape_i):
             return []
         if (inlined := self.inline(var)) is not None:
             return [inlined]
-        fills = isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Second)
-        return list(node.inputs[fills:])
+        if isinstance(_core_op(node), ps.Second):  # Its first input gives only a shape.
+            return list(node.inputs[1:])
+        return list(node.inputs)
 
     def sources(self, *variables: Variable) -> set[Variable]:
-        """Every variable whose value these are computed from, themselves included."""
+        """Return these variables, and every variable whose value they are computed from."""
         found: set[Variable] = set()
         for var in post_order(variables, self.operands, found):
             found.add(var)
         return found
 
     def parents(self, *variables: Variable) -> frozenset[Variable]:
-        """The nearest random variables upstream."""
+        """Return the nearest random variables upstream. A random variable is its own parent."""
         for var in post_order(variables, self.operands, self._parents):
             upstream = (self._parents[operand] for operand in self.operands(var))
-            own = is_random(var) or var in (self._variables or ())
-            self._parents[var] = frozenset([var] if own else ()).union(*upstream)
+            is_own_parent = is_random(var) or var in (self._variables or ())
+            self._parents[var] = frozenset([var] if is_own_parent else ()).union(*upstream)
         return frozenset().union(*(self._parents[var] for var in variables))
 
 
 class Values:
-    """Evaluates variables on demand, and after a change only those that it affects.
+    """Evaluates variables on demand, and recomputes only those that an assignment affects.
 
-    A variable in ``aliases`` has the value of another: a random variable that of its data, or of
-    its value variable transformed back.
+    A variable in ``aliases`` takes the value of another. Thus a random variable stands for its
+    data, or for its value variable transformed back.
     """
 
     def __init__(
         self, graph: Graph | None = None, aliases: dict[Variable, Variable] | None = None
     ) -> None:
-        self.graph, self._aliases = graph or Graph(), aliases or {}
-        self._known: dict[Variable, Any] = {}
-        self._users: dict[Variable, set[Variable]] = {}
-        self._runners: dict[Apply, Callable[..., list[Any]]] = {}
-        self.log: list[tuple[Variable, Any]] | None = None
+        self.graph = graph or Graph()
+        self._aliases = aliases or {}
+        self._known: dict[Variable, Value] = {}
+        self._dependents: dict[Variable, set[Variable]] = {}
+        self._runners: dict[Apply, _Runner] = {}
+        self.log: list[tuple[Variable, Value]] | None = None
+        """While a `Derived` is computed, this lists the variables read and their values."""
         self.changes = 0
+        """This counts the assignments, so that a `Derived` can tell that there has been none."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_runners": {}}
@@ -171,34 +194,35 @@ class Values:
         """Return values that share these arrays but change separately, with further aliases."""
         other = Values(self.graph, self._aliases | aliases)
         other._known = dict(self._known)
-        other._users = {var: set(users) for var, users in self._users.items()}
+        other._dependents = {var: set(dependents) for var, dependents in self._dependents.items()}
         return other
 
-    def __setitem__(self, var: Variable, value: Any) -> None:
-        stale = list(self._users.get(var, ()))
+    def __setitem__(self, var: Variable, value: Value) -> None:
+        stale = list(self._dependents.get(var, ()))
         while stale:
-            if (user := stale.pop()) in self._known:
-                del self._known[user]
-                stale += self._users.get(user, ())
+            dependent = stale.pop()
+            if dependent in self._known:
+                del self._known[dependent]
+                stale += self._dependents.get(dependent, ())
         self._known[var] = value
         self.changes += 1
 
-    def __getitem__(self, var: Variable) -> Any:
+    def __getitem__(self, var: Variable) -> Value:
         value = self._evaluate(var)
         if self.log is not None:
             self.log.append((var, value))
         return value
 
     def shape(self, var: Variable) -> tuple[int, ...]:
-        """The shape of a variable, which unlike its value is not logged."""
+        """Return the shape of a variable, without adding the variable to the log."""
         return np.shape(self._evaluate(var))
 
     def shared(self) -> list[SharedVariable]:
-        """The shared variables, such as ``pm.Data``, that have been read."""
+        """Return the shared variables, such as ``pm.Data``, that have been read."""
         return [var for var in self._known if isinstance(var, SharedVariable)]
 
     def changed(self) -> list[SharedVariable]:
-        """Those of `shared` that have been set since."""
+        """Return the shared variables that have changed since they were read."""
         return [v for v in self.shared() if not same(v.get_value(borrow=True), self._known[v])]
 
     def refresh(self) -> bool:
@@ -214,16 +238,16 @@ class Values:
         if is_random(var):
             raise UnknownValueError(var)
         inlined = self.graph.inline(var)
-        return [inlined] if inlined is not None else var.owner.inputs if var.owner else []
+        return [inlined] if inlined is not None else _inputs(var)
 
-    def _evaluate(self, target: Variable) -> Any:
+    def _evaluate(self, target: Variable) -> Value:
         if target in self._known:
             return self._known[target]
         for var in post_order([target], self._sources, self._known):
             sources = self._sources(var)
             inputs = [self._known[source] for source in sources]
             for source in sources:
-                self._users.setdefault(source, set()).add(var)
+                self._dependents.setdefault(source, set()).add(var)
             if isinstance(var, Constant | SharedVariable):
                 self._known[var] = var.data if isinstance(var, Constant) else var.get_value()
             elif var in self._aliases:
@@ -239,8 +263,8 @@ class Values:
                 self._known[var] = inputs[0]
         return self._known[target]
 
-    def run(self, node: Apply, inputs: list[Any]) -> list[Any]:
-        """Apply one node to values."""
+    def run(self, node: Apply, inputs: list[Value]) -> list[Value]:
+        """Apply one node to these values, and return its outputs."""
         if node not in self._runners:
             # Running a node leaves notes on it that do not pickle, so run a copy.
             self._runners[node] = _Runner(node.clone())
@@ -249,7 +273,10 @@ class Values:
 
 
 def _is_sigma_of_tau(node: Apply) -> bool:
-    """Whether this is PyMC's ``abs(tau) ** -0.5 * sign(tau)``, which at 0 is NaN and means inf."""
+    """Return whether a node is PyMC's ``abs(tau) ** -0.5 * sign(tau)``.
+
+    At ``tau = 0`` that expression is NaN, where it should be infinite.
+    """
 
     def operand(var: Variable, kind: type) -> Variable | None:
         op = getattr(var.owner and var.owner.op, "scalar_op", None)
@@ -257,20 +284,24 @@ def _is_sigma_of_tau(node: Apply) -> bool:
 
     if len(node.inputs) != 2 or operand(node.outputs[0], ps.Mul) is None:
         return False
-    base, tau = operand(node.inputs[0], ps.Pow), operand(node.inputs[1], ps.Sign)
+    base = operand(node.inputs[0], ps.Pow)
+    tau = operand(node.inputs[1], ps.Sign)
     return base is not None and tau is not None and operand(base, ps.Abs) is tau
 
 
 class _Runner:
+    """Runs one node in Python, by its ``perform`` method if it has a usable one."""
+
     def __init__(self, node: Apply) -> None:
         self._node = node
-        self._function: Any = None
-        if isinstance(node.op, Blockwise):  # or it would compile its core operation
+        self._function: Callable[..., list[Value]] | None = None
+        if isinstance(node.op, Blockwise):  # It would otherwise compile its core operation.
             node.op.prepare_node(node, None, None, "py")
 
-    def __call__(self, inputs: list[Any]) -> list[Any]:
+    def __call__(self, inputs: list[Value]) -> list[Value]:
         node = self._node
-        if isinstance(node.op, Elemwise) and (dtype := node.outputs[0].dtype).startswith("float"):
+        if isinstance(node.op, Elemwise) and node.outputs[0].dtype.startswith("float"):
+            dtype = node.outputs[0].dtype
             # In Python an Elemwise leaves types to NumPy, whose reciprocal of 5 is 0.
             inputs = [
                 v.astype(dtype) if v.dtype.kind in "iub" else v for v in map(np.asarray, inputs)
@@ -279,7 +310,7 @@ class _Runner:
             # PyTensor would call Python for each entry.
             return [np.broadcast_arrays(*inputs)[-1].astype(node.outputs[0].dtype)]
         if self._function is None:
-            storage: list[list[Any]] = [[None] for _ in node.outputs]
+            storage: list[list[Value]] = [[None] for _ in node.outputs]
             try:
                 if "Scan" not in kinds(node):
                     node.op.perform(node, inputs, storage)
@@ -294,33 +325,37 @@ class _Runner:
         return self._function(*inputs)
 
 
-def same(first: Any, second: Any) -> bool:
-    """Whether two dense or sparse values are equal."""
+def same(first: Value, second: Value) -> bool:
+    """Return whether two dense or sparse values are equal."""
     if np.shape(first) != np.shape(second):
         return False
     return not (first != second).nnz if hasattr(first, "nnz") else np.array_equal(first, second)
 
 
 class Derived(Generic[T]):
-    """Remembers a result until one of the values that it was computed from changes."""
+    """Caches a result until one of the values that it was computed from is replaced."""
 
     def __init__(self, compute: Callable[[Values], T]) -> None:
         self._compute = compute
-        self._read: list[tuple[Variable, Any]] | None = None
-        self._checked = -1
+        self._read: list[tuple[Variable, Value]] | None = None
+        self._changes_seen = -1
 
     def __call__(self, values: Values) -> T:
-        if self._checked == values.changes and values.log is None:
+        if self._changes_seen == values.changes and values.log is None:
             return self._result
-        outer, values.log, self._checked = values.log, None, -1
+        # An enclosing `Derived` depends on all that this one reads, so its log is extended below.
+        outer = values.log
+        values.log = None
+        self._changes_seen = -1
         try:
             if self._read is None or any(values[var] is not old for var, old in self._read):
-                self._read, values.log = None, []
+                self._read = None
+                values.log = []
                 self._result: T = self._compute(values)
                 self._read = values.log
         finally:
             values.log = outer
         if outer is not None:
             outer += self._read
-        self._checked = values.changes
+        self._changes_seen = values.changes
         return self._result

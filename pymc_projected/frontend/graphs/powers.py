@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor.elemwise import Elemwise
 
@@ -36,7 +36,8 @@ _DIGITS = 12
 # overflow in single precision, and the second would leave the range of a tabulated prior.
 _LARGEST_LOG_FACTOR = 80.0
 
-# The exponent of each leading input. Any further input, such as an index, must be fixed.
+# These tables give the degree to which an operation is homogeneous in each of its leading inputs.
+# Any further input, such as an index, must be fixed.
 _ELEMENTWISE: dict[str, tuple[float, ...]] = {
     **dict.fromkeys(("Abs", "Identity", "Cast", "Neg"), (1,)),
     **{"Sqr": (2,), "Sqrt": (0.5,), "Reciprocal": (-1,), "TrueDiv": (1, -1), "Second": (0, 1)},
@@ -51,28 +52,34 @@ _OTHER: dict[str, tuple[float, ...]] = {
     **{"Dot": (1, 1), "MatrixInverse": (-1,), "Cholesky": (0.5,), "CholeskySolve": (-2, 1)},
 }
 _ADDING = {"Add", "Sub"} | JOINING | UPDATING
+# In these operations, an entry of the output may depend on several entries of an input.
 _MIXING = {"Sum", "Dot", "Solve", "SolveTriangular", "MatrixInverse", "Cholesky", "CholeskySolve"}
 
 
 def is_scalar(var: Variable) -> bool:
-    """Whether the variable has one entry."""
+    """Return whether the variable has one entry."""
     return all(var.type.broadcastable)
 
 
 def is_zero(graph: Graph, var: Variable) -> bool:
-    """Whether the variable is 0, whatever the data and the other variables are."""
+    """Return whether the variable is 0, whatever the data and the other variables are."""
     return not graph.parents(var) and not _value(graph, var).any()
 
 
 def powers(graph: Graph, target: Variable, vector: Variable | None = None) -> Powers:
-    """The power of each random quantity in ``target``.
+    """Return the power of each random quantity in ``target``.
 
-    The ``vector`` counts as one if each entry of the target has a power of just one of its entries.
+    The ``vector`` is such a quantity if each entry of the target has a power of just one of its
+    entries.
     """
     known: dict[Variable, Powers] = {}
 
     def random_operands(var: Variable) -> list[Variable]:
         return [operand for operand in graph.operands(var) if graph.parents(operand)]
+
+    def is_factor(quantity: Variable, var: Variable) -> bool:
+        # Only scalars pass through sums and matrix functions as a factor.
+        return is_scalar(quantity) or (quantity is vector and not _mixes(var, known, vector))
 
     for var in post_order([target], random_operands, known):
         if not graph.parents(var):
@@ -81,32 +88,29 @@ def powers(graph: Graph, target: Variable, vector: Variable | None = None) -> Po
             known[var] = known[inlined]
         else:
             result = None if var in graph.parents(var) else _combine(graph, var, known)
-            # Only scalars pass through sums and matrix functions as a factor.
-            sound = result is not None and all(
-                is_scalar(quantity) or (quantity is vector and not _mixes(var, known, vector))
-                for quantity in result
-            )
-            known[var] = result if sound and result is not None else {var: 1.0}
+            if result is None or not all(is_factor(quantity, var) for quantity in result):
+                result = {var: 1.0}
+            known[var] = result
     return known[target]
 
 
 def _mixes(var: Variable, known: dict[Variable, Powers], vector: Variable) -> bool:
-    """Whether an entry of ``var`` may depend on several entries of the vector."""
-    names = kinds(var.owner)
-    if names & (UPDATING - {"IncSubtensor"}) and not var.owner.op.set_instead_of_inc:
+    """Return whether an entry of ``var`` may depend on several entries of the vector."""
+    operation = kinds(var.owner)
+    if operation & (UPDATING - {"IncSubtensor"}) and not var.owner.op.set_instead_of_inc:
         return True  # An index may be repeated, and then its increments are added.
     uses = sum(vector in known.get(source, {}) for source in var.owner.inputs)
-    return bool(names & _MIXING) or (uses > 1 and not names & JOINING)
+    return bool(operation & _MIXING) or (uses > 1 and not operation & JOINING)
 
 
 class Dependence(NamedTuple):
-    """Something is proportional to ``v ** power``, or if ``exponential`` to ``exp(power * v)``."""
+    """A proportionality to ``v ** power``, or to ``exp(power * v)`` if it is ``exponential``."""
 
     power: float
     exponential: bool = False
 
     def raised(self, exponent: float) -> "Dependence":
-        """That of a power of it."""
+        """Return the dependence of the same quantity raised to this exponent."""
         power = self.power * exponent
         if self.exponential:  # A rate has the units of 1 / v, so it may be of any size.
             return Dependence(float(f"{power:.{_DIGITS}g}"), True)
@@ -116,7 +120,11 @@ class Dependence(NamedTuple):
 def dependence(
     graph: Graph, target: Variable, rv: Variable, by_entry: bool = False
 ) -> Dependence | None:
-    """How ``target`` depends on a scalar, or ``by_entry`` on a vector; None if in another way."""
+    """Return how ``target`` depends on ``rv``, or None unless as a power or an exponential.
+
+    The variable must be a scalar, unless ``by_entry`` lets each entry of the target depend on one
+    entry of a vector.
+    """
     found = powers(graph, target, rv if by_entry else None)
     found = {quantity: power for quantity, power in found.items() if rv in graph.parents(quantity)}
     if set(found) <= {rv} and (by_entry or is_scalar(rv)):
@@ -164,78 +172,78 @@ def _follows_data(graph: Graph, var: Variable) -> bool:
     return any(isinstance(source, SharedVariable) for source in graph.sources(var))
 
 
+_Scalings = set[tuple[Variable | None, Dependence]]
+
+
 def scalings(
     graph: Graph, means: list[AffineMap], rv: Variable
 ) -> dict[Variable | None, Dependence] | None:
-    """The unknowns whose columns a scalar multiplies, and how; None if it does more than that.
+    """Return the unknowns whose columns the scalar ``rv`` multiplies, each with its dependence.
 
-    The key None stands for the offset.
+    The key None stands for the offset. The result is None if the scalar enters a mean in any other
+    way, or multiplies one unknown in two ways.
     """
-    found: set[tuple[Variable | None, Dependence]] = set()
+    found: _Scalings = set()
     for mean in means:
-        known: dict[Variable, set[tuple[Variable | None, Dependence]]] = {}
-        for var, places in mean.steps.items():
-            if not places:
-                if (inlined := graph.inline(var)) in known:
-                    known[var] = known[inlined]
-                elif rv in graph.parents(var):
-                    return None
-                else:
-                    known[var] = {(var if var in mean.unknowns else None, Dependence(0.0))}
-                continue
-            node, factor = var.owner, Dependence(0.0)
-            known[var] = set().union(*(known[node.inputs[place]] for place in places))
-            for place, source in enumerate(node.inputs):
-                if place in places or source not in graph.operands(var):
-                    continue
-                if place in linear_inputs(node, places):
-                    known[var].add((None, Dependence(0.0)))
-                if rv in graph.parents(source):
-                    link = dependence(graph, source, rv)
-                    if link is None or factor.power or not kinds(node) & {"Mul", "TrueDiv", "Dot"}:
-                        return None
-                    factor = link.raised(-1 if "TrueDiv" in kinds(node) else 1)
-            if factor.power:
-                if any(link.power for _, link in known[var]):
-                    return None
-                known[var] = {(unknown, factor) for unknown, _ in known[var]}
-        found |= known[mean.mean]
-    if len(links := dict(found)) < len(found):
+        if (pairs := _scalings_of(graph, mean, rv)) is None:
+            return None
+        found |= pairs
+    links = dict(found)
+    if len(links) < len(found):
         return None
     return {unknown: link for unknown, link in links.items() if link.power}
 
 
+def _scalings_of(graph: Graph, mean: AffineMap, rv: Variable) -> _Scalings | None:
+    """Return each unknown of one mean with each way in which its columns depend on ``rv``."""
+    unscaled = Dependence(0.0)
+    known: dict[Variable, _Scalings] = {}
+    for var, places in mean.steps.items():
+        if not places:
+            if (inlined := graph.inline(var)) in known:
+                known[var] = known[inlined]
+            elif rv in graph.parents(var):
+                return None
+            else:
+                known[var] = {(var if var in mean.unknowns else None, unscaled)}
+            continue
+        node = var.owner
+        factor = unscaled
+        known[var] = set().union(*(known[node.inputs[place]] for place in places))
+        for place, source in enumerate(node.inputs):
+            if place in places or source not in graph.operands(var):
+                continue
+            if place in linear_inputs(node, places):
+                known[var].add((None, unscaled))
+            if rv in graph.parents(source):
+                link = dependence(graph, source, rv)
+                if link is None or factor.power or not kinds(node) & {"Mul", "TrueDiv", "Dot"}:
+                    return None
+                factor = link.raised(-1 if "TrueDiv" in kinds(node) else 1)
+        if factor.power:
+            if any(link.power for _, link in known[var]):
+                return None
+            known[var] = {(unknown, factor) for unknown, _ in known[var]}
+    return known[mean.mean]
+
+
 def _combine(graph: Graph, var: Variable, known: dict[Variable, Powers]) -> Powers | None:
-    node, names = var.owner, kinds(var.owner)
-    parts = [known.get(source, {}) for source in node.inputs]
+    """Return a variable's powers from those of its inputs, or None if it is not their product."""
     if not var.dtype.startswith("float"):
         return None
-    if names & _ADDING:
-        terms = [
-            part
-            for source, part in zip(node.inputs, parts, strict=True)
-            if part
-            or (
-                _is_term(names, node.inputs.index(source), source) and np.any(_value(graph, source))
-            )
-        ]
-        indexed = any(
-            part and not _is_term(names, i, node.inputs[i]) for i, part in enumerate(parts)
-        )
-        return (
-            terms[0] if terms and not indexed and all(term == terms[0] for term in terms) else None
-        )
+    node = var.owner
+    operation = kinds(node)
+    parts = [known.get(source, {}) for source in node.inputs]
+    if operation & _ADDING:
+        return _common_powers(graph, node, parts)
     table = _ELEMENTWISE if isinstance(node.op, Elemwise) else _OTHER
-    exponents = next((table[name] for name in table if name in names), None)
-    if "Mul" in names:
+    exponents = next((table[name] for name in table if name in operation), None)
+    if "Mul" in operation:
         exponents = (1,) * len(parts)
-    elif (
-        "Pow" in names
-        and not parts[1]
-        and len(fixed := np.unique(_value(graph, node.inputs[1]))) == 1
-    ):
-        exponents = (float(fixed[0]),)
-    if exponents is None or (any(parts[len(exponents) :]) and "CheckAndRaise" not in names):
+    elif "Pow" in operation and not parts[1]:
+        distinct = np.unique(_value(graph, node.inputs[1]))
+        exponents = (float(distinct[0]),) if len(distinct) == 1 else None
+    if exponents is None or (any(parts[len(exponents) :]) and "CheckAndRaise" not in operation):
         return None
     result: Powers = {}
     for part, exponent in zip(parts, exponents, strict=False):
@@ -244,26 +252,39 @@ def _combine(graph: Graph, var: Variable, known: dict[Variable, Powers]) -> Powe
     return {quantity: power for quantity, power in result.items() if power}
 
 
-def _is_term(names: set[str], place: int, source: Variable) -> bool:
-    """Whether an input is added or joined, as opposed to being an index or an axis."""
-    if names & {"Add", "Sub", "MakeVector"}:
+def _common_powers(graph: Graph, node: Apply, parts: list[Powers]) -> Powers | None:
+    """Return the powers that all nonzero terms of a sum or a join share, or None if they differ."""
+    terms = []
+    for place, part in enumerate(parts):
+        if not _is_term(node, place):
+            if part:
+                return None
+        elif part or _value(graph, node.inputs[place]).any():
+            terms.append(part)
+    return terms[0] if terms and all(term == terms[0] for term in terms) else None
+
+
+def _is_term(node: Apply, place: int) -> bool:
+    """Return whether an input is added or joined, as opposed to being an index or an axis."""
+    if kinds(node) & {"Add", "Sub", "MakeVector"}:
         return True
-    return source.type.ndim > 0 if "Join" in names else place < 2
+    return node.inputs[place].type.ndim > 0 if "Join" in kinds(node) else place < 2
 
 
 def _value(graph: Graph, var: Variable) -> np.ndarray:
-    """A fixed variable's value, with 1 for each random variable whose shape it takes.
+    """Return a fixed variable's value, with 1 for each random variable whose shape it takes.
 
     If such a shape is not known, or ``pm.set_data`` could change the value, the result is one that
     is neither zero nor uniform.
     """
+    arbitrary = np.array([1.0, 2.0])
     if _follows_data(graph, var):
-        return np.array([1.0, 2.0])
+        return arbitrary
     values = Values(graph)
     while True:
         try:
             return np.asarray(values[var])
         except UnknownValueError as error:
             if None in error.variable.type.shape:
-                return np.array([1.0, 2.0])
+                return arbitrary
             values[error.variable] = np.ones(error.variable.type.shape)

@@ -1,4 +1,4 @@
-"""The Gaussian variables that enter means linearly, and so are drawn with x."""
+"""Find the Gaussian variables that enter the means linearly, and so are drawn with x."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -25,7 +25,10 @@ from pymc_projected.operators.structure import Structure
 
 
 class Factor(NamedTuple):
-    """``value`` is Normal about ``mean``, with the sigma or the covariance ``scale``."""
+    """A factor of a prior, in which ``value`` is Normal about ``mean``.
+
+    ``scale`` is the standard deviation, or the covariance if the factor is ``multivariate``.
+    """
 
     value: Variable
     mean: Variable
@@ -35,10 +38,10 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Joined:
-    """A Gaussian variable, which is ``basis`` times its part of x.
+    """A Gaussian variable that is drawn with x, and equals ``basis`` times its part of x.
 
-    If it is non-centred, it is that times the root of the precision ``scaled_by``. Its ``terms``
-    are its prior, as likelihoods of data that are 0.
+    A non-centred variable is also multiplied by the square root of the precision ``scaled_by``. The
+    ``terms`` are its prior, written as likelihoods of data that are 0.
     """
 
     rv: Variable
@@ -50,17 +53,20 @@ class Joined:
 
 
 def factors_of(model: pm.Model, rv: Variable) -> list[Factor] | None:
-    """A free variable's prior as Gaussian factors, or None if it is not Gaussian."""
-    names, transform = kinds(rv.owner), model.rvs_to_transforms.get(rv)
-    if "ZeroSumNormalRV" in names and isinstance(transform, ZeroSumTransform):
+    """Return a free variable's prior as Gaussian factors, or None if it is not Gaussian."""
+    operation = kinds(rv.owner)
+    transform = model.rvs_to_transforms.get(rv)
+    if "ZeroSumNormalRV" in operation and isinstance(transform, ZeroSumTransform):
         return [Factor(rv, pt.zeros(()), rv.owner.inputs[2])]
     if transform is not None:
         return None
-    if "RandomWalkRV" not in names:
+    if "RandomWalkRV" not in operation:
         return _factors(rv, rv)
     # The start and the steps have time as their first axis.
-    path, (start, steps) = pt.moveaxis(rv, -1, 0), rv.owner.inputs[:2]
-    first, rest = _factors(start, path[:1]), _factors(steps, path[1:] - path[:-1])
+    path = pt.moveaxis(rv, -1, 0)
+    (start, steps) = rv.owner.inputs[:2]
+    first = _factors(start, path[:1])
+    rest = _factors(steps, path[1:] - path[:-1])
     if first is None or not rest or rest[0].multivariate:
         return None
     return first + rest
@@ -75,7 +81,7 @@ def _factors(dist: Variable, value: Variable) -> list[Factor] | None:
 
 
 def is_proper(rv: Variable) -> bool:
-    """Whether a Gaussian prior has no flat part."""
+    """Return whether a Gaussian prior has no flat part."""
     first = rv.owner.inputs[0] if "RandomWalkRV" in kinds(rv.owner) else rv
     return not isinstance(first.owner.op, pm.Flat)
 
@@ -87,51 +93,69 @@ def choose(
     means: list[Variable],
     barred: Collection[Variable],
 ) -> list[Variable]:
-    """Those of the ``priors``' variables in which, with x, every mean that uses them is affine.
+    """Return the variables of ``priors`` that can be drawn with x.
 
-    ``means`` are the likelihoods'. ``barred`` variables are used in some other way.
+    Every mean that uses them must be jointly affine in them and in x, and they must be connected
+    to x. ``means`` are those of the likelihoods. The ``barred`` variables have some other use.
     """
     # Of two factors of a product, the one with more axes joins.
     kept = sorted((rv for rv in priors if rv not in barred), key=lambda rv: -rv.ndim)
     while True:
-        lost = set(graph.parents(*(f.mean for rv in priors if rv not in kept for f in priors[rv])))
+        other_means = [factor.mean for rv in priors if rv not in kept for factor in priors[rv]]
+        rejected = set(graph.parents(*other_means))
         for mean in means + [factor.mean for rv in kept for factor in priors[rv]]:
             linear = set(xs)
-            for rv in (rv for rv in kept if rv in graph.parents(mean) and rv not in lost):
-                (linear if is_affine(graph, mean, linear | {rv}) else lost).add(rv)
-        if lost.isdisjoint(kept):
+            for rv in kept:
+                if rv not in graph.parents(mean) or rv in rejected:
+                    continue
+                if is_affine(graph, mean, linear | {rv}):
+                    linear.add(rv)
+                else:
+                    rejected.add(rv)
+        if rejected.isdisjoint(kept):
             break
-        kept = [rv for rv in kept if rv not in lost]
+        kept = [rv for rv in kept if rv not in rejected]
     edges = [graph.parents(mean) for mean in means]
     edges += [graph.parents(rv, *(factor.mean for factor in priors[rv])) for rv in kept]
-    reached, count = set(xs), 0
-    while len(reached) > count:
-        count = len(reached)
-        reached.update(*(edge.intersection(kept) for edge in edges if edge & reached))
-    return [rv for rv in priors if rv in reached]
+    connected = set(xs)
+    count = 0
+    while len(connected) > count:
+        count = len(connected)
+        connected.update(*(edge.intersection(kept) for edge in edges if edge & connected))
+    return [rv for rv in priors if rv in connected]
 
 
 def join(
-    rv: Variable, terms: list[Likelihood], settled: bool, scaled_by: Precision | None
+    rv: Variable, terms: list[Likelihood], is_determined: bool, scaled_by: Precision | None
 ) -> Joined:
-    """A variable is ``settled`` if its prior alone determines it."""
+    """Make a Gaussian variable a part of x. It ``is_determined`` if its prior alone is proper."""
     shape = shape_of(rv)
     axes = rv.owner.op.ndim_supp if "ZeroSumNormalRV" in kinds(rv.owner) else 0
-    others, summed = shape[: len(shape) - axes], shape[len(shape) - axes :]
+    others = shape[: len(shape) - axes]
+    summed = shape[len(shape) - axes :]
     identity = sp.eye_array(prod(others), format="csr")
     basis = sp.csr_array(reduce(sp.kron, map(_contrasts, summed), identity))
     size = basis.shape[1]
-    structure = Structure(sp.eye_array(size, format="csr"), full_rank=True) if settled else None
+    structure = None
+    if is_determined:
+        structure = Structure(sp.eye_array(size, format="csr"), full_rank=True)
     prior = Prior((size,) if axes else shape, Region.everything(size), structure)
     return Joined(rv, shape, prior, basis, terms, scaled_by)
 
 
 def _contrasts(length: int) -> sp.csr_array:
-    """Sparse orthonormal columns that each sum to 0: each sets two halves against each other."""
-    starts, stops = np.array([0]), np.array([length])
+    """Return a sparse orthonormal basis of the vectors that sum to 0.
+
+    It is the unbalanced Haar basis (Girardi and Sweldens, 1997). Each column contrasts the two
+    halves of an interval, and the halves are then divided in turn.
+    """
+    starts = np.array([0])
+    stops = np.array([length])
     levels = [sp.csr_array((0, length))]
-    while (divisible := stops - starts > 1).any():
-        starts, stops = starts[divisible], stops[divisible]
+    while (stops - starts > 1).any():
+        divisible = stops - starts > 1
+        starts = starts[divisible]
+        stops = stops[divisible]
         middles = (starts + stops) // 2
         left = middles - starts
         right = stops - middles

@@ -1,4 +1,4 @@
-"""The variables that only weight terms, and so are drawn as precisions."""
+"""Find the variables that only scale the terms' weights, and so are drawn as precisions."""
 
 import logging
 from collections.abc import Iterator
@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.compile.sharedvalue import SharedVariable
@@ -27,7 +27,7 @@ from pymc_projected.gibbs.tables import Table, TableSizeError, tabulate
 _log = logging.getLogger("pymc.projected")
 
 MOST_GROUPS = 256
-"""Each entry of a vector of precisions has a term of its own."""
+"""A vector of precisions is limited to this length, since each entry has a term of its own."""
 
 # A prior is probed at these logarithms of its precision, which find narrow and wide supports.
 _NEAR_CENTRE = np.array([-1, -0.1, -1e-3, 0, 1e-3, 0.1, 1])
@@ -38,6 +38,8 @@ _NEGATIVE_VALUES = -np.geomspace(1e-30, 1e30, 241)
 _PROBES = 6
 # Both sides make the same operations, so only the order of a sum differs.
 _PROBE_RTOL = 1e-6
+# An initial value this near PyMC's default is that default, after a transform in single precision.
+_DEFAULT_RTOL = 1e-4
 
 
 class _UnsupportedPriorError(ModelError):
@@ -54,7 +56,7 @@ def _calling_pymc() -> Iterator[None]:
 
 
 def positive(values: Values, var: Variable, what: str) -> Array:
-    """The flat value of a variable that must be positive."""
+    """Return the flat value of a variable, and refuse it unless it is positive and finite."""
     value = np.ravel(values[var]).astype(float)
     if not (np.isfinite(value) & (value > 0)).all():
         raise ModelError(f"{what} must be positive and finite, got {value.min():g}.")
@@ -63,9 +65,10 @@ def positive(values: Values, var: Variable, what: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """A variable, each entry of which gives one precision by the ``link``.
+    """A variable of the model, each entry of which gives one precision through the ``link``.
 
-    A point holds the logarithm of its distance from each of the ``bounds`` that is not None.
+    ``bounds`` are those of its transform. PyMC's points hold the logarithm of its distance from a
+    single bound, or its log-odds between two.
     """
 
     rv: Variable
@@ -76,25 +79,27 @@ class Precision:
 
     @cached_property
     def size(self) -> int:
-        """The number of its entries."""
+        """Return the number of the variable's entries."""
         return prod(self.shape)
 
-    def natural(self, precision: Any) -> Any:
-        """The variable itself."""
+    def natural(self, precision: Array | float) -> Array:
+        """Return the value of the variable at this precision."""
         power, exponential = self.link
         return np.log(precision) / power if exponential else precision ** (1 / power)
 
-    def to_value(self, values: Values, precision: Any) -> Any:
-        """What a point holds."""
-        natural, (lower, upper) = np.float64(self.natural(precision)), self.bounds
+    def to_value(self, values: Values, precision: Array | float) -> Array:
+        """Return the transformed value that a point of PyMC's holds at this precision."""
+        natural = np.asarray(self.natural(precision), float)
+        lower, upper = self.bounds
         if isinstance(upper, Variable):
             lower = -np.inf if lower is None else values[lower]
-            return _unbound(natural, lower, values[upper])
-        return natural if lower is None else _unbound(natural, values[lower], np.inf)
+            return _unconstrained(natural, lower, values[upper])
+        return natural if lower is None else _unconstrained(natural, values[lower], np.inf)
 
-    def from_value(self, values: Values, value: Any) -> Array:
-        """The inverse of `to_value`, for each entry."""
-        value, (lower, upper) = np.ravel(value).astype(float), self._limits(values)
+    def from_value(self, values: Values, value: ArrayLike) -> Array:
+        """Return the precision of each entry of a transformed value. This inverts `to_value`."""
+        value = np.ravel(value).astype(float)
+        lower, upper = self._limits(values)
         with np.errstate(all="ignore"):
             options = [
                 lower + (upper - lower) / (1 + np.exp(-value)),
@@ -107,23 +112,24 @@ class Precision:
 
     def _limits(self, values: Values) -> list[Array]:
         pairs = zip(self.bounds, (-np.inf, np.inf), strict=True)
-        return [self._each(absent if var is None else values[var]) for var, absent in pairs]
+        return [self._per_entry(absent if var is None else values[var]) for var, absent in pairs]
 
-    def _each(self, value: Any) -> Array:
+    def _per_entry(self, value: ArrayLike) -> Array:
         return np.broadcast_to(value, self.shape).ravel().astype(float)
 
     def hyperpriors(self, values: Values) -> list[Hyperprior]:
-        """The prior of each precision, at the current values of its parameters."""
+        """Return the prior of each precision, at the current values of its parameters."""
         if not self.conjugate:
             return list(self._tables(values))
-        what, params = f"Each parameter of {self.rv.name!r}", self.rv.owner.op.dist_params
-        *alpha, last = (
-            self._each(positive(values, param, what).reshape(values.shape(param)))
-            for param in params(self.rv.owner)
+        what = f"Each parameter of {self.rv.name!r}"
+        *leading, last = (
+            self._per_entry(positive(values, param, what).reshape(values.shape(param)))
+            for param in self.rv.owner.op.dist_params(self.rv.owner)
         )
         # PyTensor's Gamma and Exponential take a scale, but its inverse Gamma takes our rate.
         rates = last if self.link.power < 0 else 1 / last
-        return [Gamma(*pair) for pair in zip(*(alpha or [np.ones(self.size)]), rates, strict=True)]
+        alphas = leading[0] if leading else np.ones(self.size)
+        return [Gamma(alpha, rate) for alpha, rate in zip(alphas, rates, strict=True)]
 
     @cached_property
     def _tables(self) -> Derived[list[Table]]:
@@ -139,9 +145,8 @@ class Precision:
             with np.errstate(all="ignore"):
                 natural = self.from_log(logs)[:, None]
                 found = prior(natural[:, 0]) + self.log_jacobian(logs)[:, None]
-            return np.where(
-                np.isfinite(found) & (lower < natural) & (natural < upper), found, -np.inf
-            )
+            in_support = np.isfinite(found) & (lower < natural) & (natural < upper)
+            return np.where(in_support, found, -np.inf)
 
         try:
             with np.errstate(all="ignore"):
@@ -153,7 +158,7 @@ class Precision:
             ) from None
 
     def from_log(self, logs: Array) -> Array:
-        """Return the variable itself, given the precision's logarithm."""
+        """Return the value of the variable, given the precision's logarithm."""
         scaled = logs / self.link.power
         return scaled if self.link.exponential else np.exp(scaled)
 
@@ -166,7 +171,7 @@ class Precision:
         lower, upper = self._limits(values)
         with _calling_pymc():
             point = values[support_point(self.rv)]
-        centre = self._each(point)
+        centre = self._per_entry(point)
         outside = ~((lower < centre) & (centre < upper)) & np.isfinite(upper - lower)
         centre[outside] = (lower[outside] + upper[outside]) / 2
         return self.link.power * (centre if self.link.exponential else np.log(centre))
@@ -188,32 +193,36 @@ class Precision:
             return False
 
     def are_default(self, values: Values, precisions: Array) -> list[bool]:
-        """Whether PyMC may have chosen each of these initial values, and not the user."""
-        usual = []
+        """Return for each initial precision whether PyMC may have chosen it, and not the user."""
+        defaults = []
         for prior in self.hyperpriors(values):
             if isinstance(prior, Gamma) and self.link.power < 0:
                 prior = Gamma(prior.alpha - 1 if prior.alpha > 1 else prior.alpha + 1, prior.beta)
-            usual.append(prior.typical)
+            defaults.append(prior.typical)
         varies = self.conjugate and bool(values.graph.parents(*self.rv.owner.inputs))
         # PyMC starts some truncated variables on their bound, where no fit can be made.
         unusable = ~(np.isfinite(precisions) & (precisions > 0))
-        return (np.isclose(precisions, usual, 1e-4, 0) | varies | unusable).tolist()
+        return (np.isclose(precisions, defaults, _DEFAULT_RTOL, 0) | varies | unusable).tolist()
 
 
-def _unbound(natural: Any, lower: Any, upper: Any) -> Any:
+def _unconstrained(natural: Array, lower: Array | float, upper: Array | float) -> Array:
+    """Apply PyMC's interval transform, in which an infinite bound is left out."""
+    # The usual case of one lower bound is met at every draw, so it skips `np.select`.
     if np.ndim(lower) == 0 and upper is np.inf and lower > -np.inf:
         return np.log(natural - lower)
     with np.errstate(all="ignore"):
-        above, below = np.log(natural - lower), np.log(upper - natural)
+        above = np.log(natural - lower)
+        below = np.log(upper - natural)
         options = [above - below, above, below]
     return np.select([np.isfinite(option) for option in options], options, natural)
 
 
 class _Density:
-    """A prior's log-density at many values, with a column for each entry of the variable."""
+    """Evaluates a prior's log-density on a grid, with a column for each entry of the variable."""
 
     def __init__(self, rv: Variable, shape: Shape) -> None:
-        self._value, self._shape = pt.tensor(dtype="float64", shape=(None, *[1] * rv.ndim)), shape
+        self._value = pt.tensor(dtype="float64", shape=(None, *[1] * rv.ndim))
+        self._shape = shape
         with _calling_pymc():
             self._logp = pm.logp(rv, self._value)
         self.values = Values()
@@ -227,9 +236,10 @@ class _Density:
         return found.reshape(len(grid), -1)
 
     def is_elementwise(self, grid: Array, log_spacings: Array) -> bool:
-        """Whether the columns add up to PyMC's logp, at draws of each column from the grid.
+        """Return whether the columns add up to PyMC's logp, at random nodes of the grid.
 
-        They do not if the logp sums over its value, or ties one entry to another.
+        They do not if the logp sums over its value, or ties one entry to another. Each column's
+        node is drawn from its own density, by the Gumbel-max trick.
         """
         columns = self(grid).T
         # The density at one node must not depend on which other nodes are evaluated with it.
@@ -256,26 +266,35 @@ class _Density:
 def as_precision(
     model: pm.Model, graph: Graph, rv: Variable, link: Dependence, tabulated: bool = False
 ) -> Precision | None:
-    """The variable as a precision, unless its prior or its transform rules that out."""
-    op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
+    """Return the variable as a precision, or None if its prior or its transform rules that out.
+
+    With ``tabulated``, even a conjugate prior is held as a table.
+    """
+    op = rv.owner.op
     if getattr(op, "ndim_supp", None) != 0 or not rv.dtype.startswith("float") or not link.power:
         return None
+    transform = model.rvs_to_transforms.get(rv)
     if isinstance(transform, IntervalTransform):
         ends = transform.args_fn(*rv.owner.inputs)
-    elif isinstance(transform, LogTransform | LogOddsTransform | None):
-        ends = transform and 0.0, 1.0 if isinstance(transform, LogOddsTransform) else None
+    elif isinstance(transform, LogOddsTransform):
+        ends = (0.0, 1.0)
+    elif isinstance(transform, LogTransform):
+        ends = (0.0, None)
+    elif transform is None:
+        ends = (None, None)
     else:
         return None
     lower, upper = (None if end is None else pt.as_tensor_variable(end) for end in ends)
-    kinds = {1.0: pm.Gamma | pm.Exponential, -1.0: pm.InverseGamma}.get(link.power, ())
-    conjugate = isinstance(op, kinds) and isinstance(transform, LogTransform | None)
-    conjugate &= not (link.exponential or tabulated)
-    if prod(shape := shape_of(rv)) > MOST_GROUPS:
+    shape = shape_of(rv)
+    if prod(shape) > MOST_GROUPS:
         return None
+    conjugate_priors = {1.0: pm.Gamma | pm.Exponential, -1.0: pm.InverseGamma}.get(link.power, ())
+    conjugate = isinstance(op, conjugate_priors) and isinstance(transform, LogTransform | None)
+    conjugate &= not (link.exponential or tabulated)
     # A table is too slow to remake for each draw.
-    fixed = graph.parents(*rv.owner.inputs).isdisjoint(model.basic_RVs)
+    is_fixed = graph.parents(*rv.owner.inputs).isdisjoint(model.basic_RVs)
     precision = Precision(rv, shape, link, (lower, upper), conjugate)
-    return precision if conjugate or (fixed and precision.can_tabulate()) else None
+    return precision if conjugate or (is_fixed and precision.can_tabulate()) else None
 
 
 def find_precisions(
@@ -283,16 +302,17 @@ def find_precisions(
 ) -> dict[Variable, Precision]:
     """Map each scale to the precision that its weight is proportional to, if there is one.
 
-    ``scales`` pairs each with the power of it that is a weight. Of two variables in one scale, a
-    conjugate one comes first.
+    ``scales`` pairs each scale with the exponent that turns it into a weight. If two variables
+    share a scale, a conjugate one is preferred.
     """
     found = []
     for rv in candidates:
         uses = [(scale, exponent) for scale, exponent in scales if rv in graph.parents(scale)]
-        links = {
-            (link := dependence(graph, scale, rv, exponent in (-2, 1))) and link.raised(exponent)
-            for scale, exponent in uses
-        }
+        links = set()
+        for scale, exponent in uses:
+            # A sigma or a tau may have a precision for each entry, but a covariance may not.
+            link = dependence(graph, scale, rv, by_entry=exponent in (-2, 1))
+            links.add(None if link is None else link.raised(exponent))
         if len(links) == 1 and (link := links.pop()):
             found.append((as_precision(model, graph, rv, link), [scale for scale, _ in uses]))
     owners: dict[Variable, Precision] = {}

@@ -25,7 +25,7 @@ from pymc_projected.frontend.reading.observed import (
     read_likelihood,
     whole_name,
 )
-from pymc_projected.frontend.reading.shapes import Shape, find_shapes
+from pymc_projected.frontend.reading.shapes import UnknownShape, find_shapes
 from pymc_projected.frontend.variables.distribution import ProjectedGaussianRV, projected_variables
 from pymc_projected.gibbs.prior import Prior
 from pymc_projected.operators.algebra import spans
@@ -35,8 +35,15 @@ PENALTY_REMEDY = (
     "to one variable d and tau to d**2. Otherwise, and with counts, fix both."
 )
 
-Users = dict[Variable, frozenset[Variable]]
-"""The free variables that each variable and each potential of a model depends on."""
+Parents = dict[Variable, frozenset[Variable]]
+"""This maps each variable and each potential of a model to the variables that it depends on."""
+
+
+class _NonCentred(NamedTuple):
+    """A scalar that multiplies a standardised variable in every mean, and how it does."""
+
+    scale: Variable
+    link: Dependence
 
 
 class Unknown(NamedTuple):
@@ -52,7 +59,7 @@ class Unknown(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Variables that are drawn together. x is the ``unknowns``, and then the ``joined``.
+    """Variables that are drawn together. x holds the ``unknowns``, and then the ``joined``.
 
     ``owners`` maps each scale (a sigma, covariance, tau or strength) to its precision.
     """
@@ -62,42 +69,42 @@ class Block:
     likelihoods: list[Likelihood]
     precisions: list[Precision]
     owners: dict[Variable, Precision]
-    shapes: dict[Variable, Shape]
-    """Maps each unknown shape of a likelihood, such as ν, to its variable."""
+    shapes: dict[Variable, UnknownShape]
+    """This maps each unknown shape of a likelihood, such as ν, to its variable."""
 
     @property
     def variables(self) -> list[Variable]:
-        """The free variables that the block draws."""
+        """Return the free variables that the block draws."""
         missing = [each.missing for each in self.likelihoods if each.missing is not None]
         return [*(each.rv for each in self.places), *(each.rv for each in self.members), *missing]
 
     @property
     def members(self) -> list[Unknown | Joined]:
-        """The parts of x."""
+        """Return the parts of x, in order."""
         return [*self.unknowns, *self.joined]
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether any of its unknowns is."""
+        """Return whether any of the unknowns has ``balanced=True``."""
         return any(unknown.prior.balanced for unknown in self.unknowns)
 
     @cached_property
     def places(self) -> dict[Precision, slice]:
-        """Where each variable's entries are among the block's precisions. Shapes come last."""
+        """Map each scale or shape variable to its slice of the parameters. Shapes come last."""
         every = [*self.precisions, *dict.fromkeys(s.variable for s in self.shapes.values())]
         return dict(zip(every, spans(each.size for each in every), strict=True))
 
     def variable_of(self, number: int) -> Variable:
-        """The variable that a precision is an entry of."""
+        """Return the variable that the precision with this index is an entry of."""
         return next(each.rv for each, place in self.places.items() if number < place.stop)
 
     @property
     def means(self) -> list[AffineMap]:
-        """Those of the likelihoods, and of the joined variables' priors."""
+        """Return the means of the likelihoods, and of the joined variables' priors."""
         return [t.mean for t in chain(self.likelihoods, *(each.terms for each in self.joined))]
 
     def givens(self, graph: Graph) -> frozenset[Variable]:
-        """The variables in the `means` that other samplers draw."""
+        """Return the variables in the `means` that other samplers draw."""
         return graph.parents(*(each.mean for each in self.means)) - set(self.variables)
 
 
@@ -106,50 +113,54 @@ def read_model(
 ) -> list[Block]:
     """Split the model into blocks. Only ``wanted`` variables join x, or are drawn as precisions."""
     unknowns = _read_unknowns(model, graph)
-    # A dict, because PyMC 5's posterior predictive repeats the observed variables in its list.
-    users = {rv: graph.parents(*rv.owner.inputs) for rv in model.basic_RVs}
-    users |= {potential: graph.parents(potential) for potential in model.potentials}
+    # PyMC 5's posterior predictive lists the observed variables twice, and a dict drops repeats.
+    parents_of = {rv: graph.parents(*rv.owner.inputs) for rv in model.basic_RVs}
+    parents_of |= {potential: graph.parents(potential) for potential in model.potentials}
     xs = frozenset(unknown.rv for unknown in unknowns)
     free = [rv for rv in model.free_RVs if wanted is None or rv in wanted]
-    priors = _joining(model, graph, users, xs, free)
+    priors = _joined_priors(model, graph, parents_of, xs, free)
     solved = xs | set(priors)
-    members = [rv for rv, parents in users.items() if parents & solved and rv not in priors]
-    likelihoods = _read_likelihoods(model, graph, users, members, solved)
+    members = [rv for rv, parents in parents_of.items() if parents & solved and rv not in priors]
+    likelihoods = _read_likelihoods(model, graph, parents_of, members, solved)
 
-    elsewhere = frozenset().union(*(users[f] for f in users if f not in {*solved, *members}))
+    elsewhere = frozenset().union(
+        *(parents_of[f] for f in parents_of if f not in {*solved, *members})
+    )
     candidates = [rv for rv in free if rv not in elsewhere | solved]
-    in_priors = frozenset().union(*(users[rv] for rv in solved))
+    in_priors = frozenset().union(*(parents_of[rv] for rv in solved))
     in_shapes = graph.parents(*(each.shape for each in likelihoods if each.shape is not None))
     shapes = find_shapes(model, graph, likelihoods, in_shapes.intersection(candidates) - in_priors)
     candidates = [rv for rv in candidates if rv not in in_shapes]
     means = [each.mean for each in likelihoods]
     means += [AffineMap(graph, f.mean, solved, rv.name) for rv in priors for f in priors[rv]]
-    spreads = _non_centred(graph, means, priors, candidates)
+    non_centred = _find_non_centred(graph, means, priors, candidates)
+    # A variable is reparameterised only if its scale is then drawn as a precision. Giving one up
+    # leaves that scale in a mean, so the search is repeated.
     while True:
-        terms = {rv: _terms(graph, rv, priors[rv], solved, spreads.get(rv)) for rv in priors}
-        excused = {scale for scale, _ in spreads.values()}
-        in_means = graph.parents(*(each.mean for each in means)) - excused
+        terms = {
+            rv: _prior_terms(graph, rv, priors[rv], solved, non_centred.get(rv)) for rv in priors
+        }
+        non_centred_scales = {each.scale for each in non_centred.values()}
+        in_means = graph.parents(*(each.mean for each in means)) - non_centred_scales
         scales = _scales(unknowns, likelihoods + [t for each in terms.values() for t in each])
         owners = find_precisions(model, graph, [c for c in candidates if c not in in_means], scales)
         drawn = {each.rv: each for each in owners.values()}
-        if excused <= drawn.keys():
+        if non_centred_scales <= drawn.keys():
             break
-        spreads = {rv: spread for rv, spread in spreads.items() if spread[0] in drawn}
+        non_centred = {rv: each for rv, each in non_centred.items() if each.scale in drawn}
     for unknown in unknowns:
         _check_weights(graph, unknown, owners)
 
-    joined, settled = [], {u.rv for u in unknowns if not u.prior.unrestrained.shape[1]}
-    for rv, factors in priors.items():
-        above = graph.parents(*(factor.mean for factor in factors)) & solved
-        if above <= settled and gaussians.is_proper(rv):
-            settled.add(rv)
-        scaled_by = drawn[spreads[rv][0]] if rv in spreads else None
-        joined.append(gaussians.join(rv, terms[rv], rv in settled, scaled_by))
-    return _split(graph, unknowns, joined, likelihoods, owners, shapes)
+    scaled_by = {rv: drawn[each.scale] for rv, each in non_centred.items()}
+    joined = _join(graph, unknowns, priors, terms, scaled_by)
+    return _split_into_blocks(graph, unknowns, joined, likelihoods, owners, shapes)
 
 
 def conjugate_variables(model: pm.Model) -> set[Variable]:
-    """x, missing data and scalar conjugate precisions: all that version 0.1 drew itself."""
+    """Return the variables that version 0.1 drew itself.
+
+    They are x, the missing data and the scalar conjugate precisions.
+    """
     others = [rv for rv in model.free_RVs if gaussians.factors_of(model, rv) is None]
     blocks = read_model(model, Graph(model.basic_RVs), others)
     rest = {p.rv for b in blocks for p in b.precisions if not (p.conjugate and is_scalar(p.rv))}
@@ -162,7 +173,8 @@ def _read_unknowns(model: pm.Model, graph: Graph) -> list[Unknown]:
             raise ModelError(
                 f"The ProjectedGaussian {rv.name!r} is observed. Observe it through pm.Normal."
             )
-    if not (variables := projected_variables(model)):
+    variables = projected_variables(model)
+    if not variables:
         raise ModelError(
             "The model has no ProjectedGaussian variable, so PolyhedralConeGibbs has nothing to "
             "sample. Declare x with pymc_projected.ProjectedGaussian."
@@ -178,9 +190,11 @@ def _read_unknowns(model: pm.Model, graph: Graph) -> list[Unknown]:
 
 
 def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
-    op, (_, size, *params) = rv.owner.op, rv.owner.inputs
+    op = rv.owner.op
+    _, size, *params = rv.owner.inputs
     unknown = Unknown(rv, op.prior, *params)
-    tau, strength = powers(graph, unknown.tau), powers(graph, unknown.strength)
+    tau = powers(graph, unknown.tau)
+    strength = powers(graph, unknown.strength)
     if not rv_size_is_none(size) or model.rvs_to_transforms.get(rv) is not None:
         raise ModelError(
             f"{rv.name!r} has a `size` or a transform. Give it only `shape` or `dims`."
@@ -203,8 +217,12 @@ def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
 
 
 def _check_weights(graph: Graph, unknown: Unknown, owners: dict[Variable, Precision]) -> None:
-    """`logp` holds for one scale alone, so no other sampler may draw the precisions of groups."""
-    region, owner = unknown.prior.region, owners.get(unknown.tau)
+    """Refuse a ``tau`` with several unknown entries, unless the step draws them by group.
+
+    The logp of x is exact for a single scale only, so no other sampler may draw them.
+    """
+    region = unknown.prior.region
+    owner = owners.get(unknown.tau)
     by_group = owner is not None and region.is_box and not region.penalties
     quantities = powers(graph, unknown.tau, owner.rv if owner and by_group else None)
     if not all(is_scalar(q) or (owner and by_group and q is owner.rv) for q in quantities):
@@ -216,13 +234,19 @@ def _check_weights(graph: Graph, unknown: Unknown, owners: dict[Variable, Precis
         )
 
 
-def _joining(
-    model: pm.Model, graph: Graph, users: Users, xs: frozenset[Variable], free: list[Variable]
+def _joined_priors(
+    model: pm.Model,
+    graph: Graph,
+    parents_of: Parents,
+    xs: frozenset[Variable],
+    free: list[Variable],
 ) -> dict[Variable, list[Factor]]:
-    """The priors of the Gaussian variables that are drawn with x."""
-    priors, means, barred = {}, [], set[Variable]()
-    needed = frozenset().union(*users.values())
-    for rv, parents in users.items():
+    """Return the priors of the Gaussian variables that are drawn with x."""
+    priors = {}
+    means = []
+    barred = set[Variable]()
+    needed = frozenset().union(*parents_of.values())
+    for rv, parents in parents_of.items():
         holds_data = rv in model.observed_RVs or (rv in model.free_RVs and whole_name(model, rv))
         readable = holds_data and rv not in needed and (parents & xs or not family_of(rv))
         if readable and (parameters := parameters_of(rv)):
@@ -241,30 +265,31 @@ def _joining(
 def _read_likelihoods(
     model: pm.Model,
     graph: Graph,
-    users: Users,
+    parents_of: Parents,
     members: list[Variable],
     solved: frozenset[Variable],
 ) -> list[Likelihood]:
     likelihoods = [each for rv in members if (each := read_likelihood(model, graph, rv, solved))]
     imputed = {each.missing for each in likelihoods} - {None}
-    for user, parents in users.items():
+    for child, parents in parents_of.items():
         if used := parents & imputed:
             raise ModelError(
-                f"{user.name!r} depends on the missing data {names(used)}, so they cannot be "
+                f"{child.name!r} depends on the missing data {names(used)}, so they cannot be "
                 "left out of the solve. Fill them in, or drop those rows."
             )
     return likelihoods
 
 
-def _non_centred(
+def _find_non_centred(
     graph: Graph,
     means: list[AffineMap],
     priors: dict[Variable, list[Factor]],
     candidates: list[Variable],
-) -> dict[Variable, tuple[Variable, Dependence]]:
-    """For each standardised variable, the scalar that multiplies it in every mean, and how.
+) -> dict[Variable, _NonCentred]:
+    """Map each standardised variable to the scalar that multiplies it in every mean.
 
-    Their product is drawn, with the scalar in its prior, so that the matrices stay fixed.
+    Their product is drawn, with the scalar moved into its prior, so that the matrices stay fixed.
+    This is the centred parameterisation (Papaspiliopoulos, Roberts and Sköld, 2007).
     """
     standard = {
         rv
@@ -272,25 +297,27 @@ def _non_centred(
         if factors and all(is_zero(graph, f.mean) and not graph.parents(f.scale) for f in factors)
     }
     standard = {rv for rv in standard if gaussians.is_proper(rv)}
-    found: dict[Variable, tuple[Variable, Dependence]] = {}
+    found: dict[Variable, _NonCentred] = {}
     for scale in filter(is_scalar, candidates):
         links = scalings(graph, means, scale)
         if links and all(rv in standard and rv not in found for rv in links):
-            found |= {rv: (scale, link) for rv, link in links.items() if rv is not None}
+            found |= {rv: _NonCentred(scale, link) for rv, link in links.items() if rv is not None}
     return found
 
 
-def _terms(
+def _prior_terms(
     graph: Graph,
     rv: Variable,
     factors: list[Factor],
     solved: frozenset[Variable],
-    spread: tuple[Variable, Dependence] | None,
+    non_centred: _NonCentred | None,
 ) -> list[Likelihood]:
+    """Return the factors of a Gaussian prior as likelihoods of data that are 0."""
     terms = []
     for value, mean, scale, multivariate in factors:
-        if spread is not None:
-            scalar, (power, exponential) = spread[0].squeeze(), spread[1].raised(1 + multivariate)
+        if non_centred is not None:
+            scalar = non_centred.scale.squeeze()
+            power, exponential = non_centred.link.raised(2 if multivariate else 1)
             scale = scale * (pt.exp(power * scalar) if exponential else scalar**power)
         residual = AffineMap(graph, mean - value, solved, rv.name)
         terms.append(
@@ -299,35 +326,59 @@ def _terms(
     return terms
 
 
+def _join(
+    graph: Graph,
+    unknowns: list[Unknown],
+    priors: dict[Variable, list[Factor]],
+    terms: dict[Variable, list[Likelihood]],
+    scaled_by: dict[Variable, Precision],
+) -> list[Joined]:
+    """Make the Gaussian variables parts of x, and note which ones the priors alone determine."""
+    solved = {unknown.rv for unknown in unknowns} | set(priors)
+    determined = {unknown.rv for unknown in unknowns if not unknown.prior.unrestrained.shape[1]}
+    joined = []
+    for rv, factors in priors.items():
+        in_mean = graph.parents(*(factor.mean for factor in factors)) & solved
+        if in_mean <= determined and gaussians.is_proper(rv):
+            determined.add(rv)
+        joined.append(gaussians.join(rv, terms[rv], rv in determined, scaled_by.get(rv)))
+    return joined
+
+
 def _scales(unknowns: list[Unknown], likelihoods: list[Likelihood]) -> list[tuple[Variable, int]]:
-    """Each scale, with the power of it that is a weight. Beside a Gaussian, a strength is none."""
+    """Return each scale with the exponent that turns it into a weight.
+
+    A penalty's strength has the exponent 0 beside a Gaussian part, because it is then tied to
+    ``tau``.
+    """
     scales = [(each.scale, each.exponent) for each in likelihoods]
     for unknown in unknowns:
         scales += [(unknown.tau, 1), (unknown.strength, int(unknown.prior.structure is None))]
     return scales
 
 
-def _split(
+def _split_into_blocks(
     graph: Graph,
     unknowns: list[Unknown],
     joined: list[Joined],
     likelihoods: list[Likelihood],
     owners: dict[Variable, Precision],
-    shapes: dict[Variable, Shape],
+    shapes: dict[Variable, UnknownShape],
 ) -> list[Block]:
-    def links(*scales: Variable | None) -> set[Variable]:
+    """Return the connected components of the variables that share a term or a scale."""
+
+    def variables_in(*scales: Variable | None) -> set[Variable]:
         drawn = owners | {var: shape.variable for var, shape in shapes.items()}
         return {drawn[scale].rv for scale in scales if scale in drawn}
 
     xs = {each.rv for each in unknowns} | {each.rv for each in joined}
-    edges = [{unknown.rv} | links(unknown.tau, unknown.strength) for unknown in unknowns]
+    edges = [{unknown.rv} | variables_in(unknown.tau, unknown.strength) for unknown in unknowns]
     for term in likelihoods + [term for each in joined for term in each.terms]:
-        edges.append(set(graph.parents(term.mean.mean) & xs) | links(term.scale, term.shape))
+        edges.append(set(graph.parents(term.mean.mean) & xs) | variables_in(term.scale, term.shape))
     groups: list[set[Variable]] = []
     for edge in edges:
-        groups = [g for g in groups if not g & edge] + [
-            edge.union(*(g for g in groups if g & edge))
-        ]
+        merged = edge.union(*(group for group in groups if group & edge))
+        groups = [group for group in groups if not group & edge] + [merged]
     blocks = [
         Block(
             [unknown for unknown in unknowns if unknown.rv in group],

@@ -451,7 +451,8 @@ def _cancellation(mean: AffineMap, values: Values) -> float:
     factor = 1.0
     for var, places in mean.steps.items():
         if places and kinds(var.owner) & {"Add", "Sub"}:
-            result, *operands = (abs(values[v]).max(initial=0) for v in (var, *var.owner.inputs))
+            result = np.abs(values[var]).max(initial=0)
+            operands = [np.abs(values[source]).max(initial=0) for source in var.owner.inputs]
             if result > 0:
                 factor = max(factor, float(max(operands) / result))
     return factor

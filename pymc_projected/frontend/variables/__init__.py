@@ -1,1 +1,1 @@
-"""What users put in a model: `ProjectedGaussian` and `forward`."""
+"""Define what users put in a model, which is `ProjectedGaussian` and `forward`."""

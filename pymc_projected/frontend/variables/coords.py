@@ -1,6 +1,6 @@
-"""What a model knows of a variable's axes."""
+"""Look up the dims and the coords of a variable in its model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pymc as pm
 from pytensor.graph.basic import Variable
@@ -9,8 +9,8 @@ from pymc_projected.constraints.labels import Axis, Layout, as_labels
 from pymc_projected.frontend.graphs.graph import kinds
 
 
-def layout_of(model: pm.Model | None, dims: Any) -> Layout:
-    """The layout of a variable with these ``dims``."""
+def layout_of(model: pm.Model | None, dims: str | Sequence[str | None] | None) -> Layout:
+    """Return the labelled axes of a variable with these ``dims``."""
     if model is None or dims is None:
         return Layout()
     coords = [(dim, model.coords.get(dim)) for dim in ([dims] if isinstance(dims, str) else dims)]
@@ -18,8 +18,9 @@ def layout_of(model: pm.Model | None, dims: Any) -> Layout:
 
 
 def declared_layout(var: Variable) -> Layout:
-    """The layout of a variable of the model in context, or of an elementwise function of one."""
-    model, waiting = pm.Model.get_context(error_if_none=False), [var]
+    """Return the labelled axes of a model's variable, or of an elementwise function of one."""
+    model = pm.Model.get_context(error_if_none=False)
+    waiting = [var]
     while model is not None and waiting:
         source = waiting.pop(0)
         dims = model.root.named_vars_to_dims.get(source.name)

@@ -1,15 +1,16 @@
-"""The `ProjectedGaussian` distribution."""
+"""Define the `ProjectedGaussian` distribution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -34,6 +35,8 @@ from pymc_projected.frontend.variables.sources import Sources, guard_of
 from pymc_projected.gibbs.prior import Prior
 from pymc_projected.operators.structure import Structure
 
+_Parameter: TypeAlias = ArrayLike | Variable
+
 _STRUCTURES: dict[str, Callable[[Any], Structure]] = {
     "L": Structure.from_factor,
     "Q": Structure.from_precision,
@@ -44,26 +47,33 @@ _EXPONENTS = {"L": 2.0, "Q": 1.0, "cov": -1.0}
 
 
 class ProjectedGaussianRV(SymbolicRandomVariable):
-    """Its parameters are ``mu``, ``tau`` and the penalty's strength, each flat or of length 1.
+    """The operation that draws a `ProjectedGaussian`.
 
-    If the set has bounds or totals that are data, their values are a fourth.
+    Its parameters are ``mu``, ``tau`` and the penalty's strength, each flat or of length 1. If the
+    set has bounds or totals that are data, their values are a fourth parameter.
     """
 
     name = "projected_gaussian"
     _print_name = ("ProjectedGaussian", "\\operatorname{ProjectedGaussian}")
     prior: Prior
     sources: Sources
-    """What the shape and the structure were computed from."""
+    """These are the values that the shape and the structure were computed from."""
 
     def is_outdated(self, model: pm.Model | None = None) -> bool:
-        """Whether the shape or the structure has changed, in ``model`` or where it was declared."""
+        """Return whether the shape or the structure has changed, in ``model`` if one is given."""
         return self.sources.changed(model)
 
     @classmethod
     def build(
-        cls, *params: Any, prior: Prior, sources: Sources, size: Any = None, rng: Any = None
+        cls,
+        *params: Variable,
+        prior: Prior,
+        sources: Sources,
+        size: pt.TensorLike | None = None,
+        rng: Variable | None = None,
     ) -> pt.TensorVariable:
-        size, rng = normalize_size_param(size), normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        rng = normalize_rng_param(rng)
         inputs = [pt.as_tensor_variable(param) for param in params]
         fresh = [param.type() for param in inputs]
         if rv_size_is_none(size):
@@ -80,7 +90,8 @@ class ProjectedGaussianRV(SymbolicRandomVariable):
             outputs=[next_rng, draws],
             extended_signature=f"[rng],[size],(m),(t),(s){limits}->[rng],({event})",
         )
-        op.prior, op.sources = prior, sources
+        op.prior = prior
+        op.sources = sources
         op.rv_op = partial(cls.build, prior=prior, sources=sources)
         return op(rng, size, *inputs)
 
@@ -107,8 +118,7 @@ class ProjectedGaussian(Distribution):
     tau, sigma : float or model variable, optional
         The precision's scale, as ``tau`` or ``sigma ** -2``. The default is 1. With no structure it
         may also be a fixed array, a scalar variable times one, or within bounds ``delta[group]``.
-        ``tau=0`` with a penalty leaves
-        the Gaussian out.
+        ``tau=0`` with a penalty leaves the Gaussian out.
     L, Q, cov : matrix, optional
         The structure ``LᵀL``, ``Q`` or ``cov⁻¹``, dense or sparse. The default is the identity. A
         singular structure is a valid prior, but cannot be drawn from. A dense one may be a fixed
@@ -137,7 +147,7 @@ class ProjectedGaussian(Distribution):
     rv_type = ProjectedGaussianRV
     rv_op = ProjectedGaussianRV.build
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> pt.TensorVariable:
         if kwargs.get("observed") is not None:
             raise ModelError(
                 f"The ProjectedGaussian {name!r} cannot be observed, because its density is known "
@@ -158,10 +168,10 @@ class ProjectedGaussian(Distribution):
     @within_memory("this ProjectedGaussian")
     def dist(
         cls,
-        mu: Any = 0,
+        mu: _Parameter = 0,
         *,
-        tau: Any = None,
-        sigma: Any = None,
+        tau: _Parameter | None = None,
+        sigma: _Parameter | None = None,
         L: Any = None,
         Q: Any = None,
         cov: Any = None,
@@ -170,18 +180,19 @@ class ProjectedGaussian(Distribution):
         shape: Any = None,
         balanced: bool = False,
         **kwargs: Any,
-    ) -> Any:
-        """The distribution outside a model. The parameters are those of the class."""
-        layout, sources = kwargs.pop("_layout", None) or Layout(), Sources()
+    ) -> pt.TensorVariable:
+        """Create the distribution outside a model. The parameters are those of the class."""
+        layout = kwargs.pop("_layout", None) or Layout()
+        sources = Sources()
         limits = Limits(check_constraint(constraint), layout)
         data = limits.take_parameter()
         constraint = limits.constraint(Values()[data[0]] if data else np.zeros(0))
-        mu, tau, sigma = map(layout.array, (mu, tau, sigma), ("mu", "tau", "sigma"))
-        L, Q, cov = (
-            layout.matrix(L, "L", 1),
-            layout.matrix(Q, "Q", 0, 1),
-            layout.matrix(cov, "cov", 0, 1),
-        )
+        mu = layout.array(mu, "mu")
+        tau = layout.array(tau, "tau")
+        sigma = layout.array(sigma, "sigma")
+        L = layout.matrix(L, "L", 1)
+        Q = layout.matrix(Q, "Q", 0, 1)
+        cov = layout.matrix(cov, "cov", 0, 1)
         if penalty is not None and not isinstance(penalty, Penalty):
             raise TypeError(f"`penalty` must be L1(...) or TotalVariation(...), got {penalty!r}.")
         given = {name: m for name, m in zip(_STRUCTURES, (L, Q, cov), strict=True) if m is not None}
@@ -191,10 +202,11 @@ class ProjectedGaussian(Distribution):
         for name, matrix in given.items():
             matrix, factor = _split_scale(matrix, name, sources)
             structure = _STRUCTURES[name](matrix)
-        mu, tau = _parameter(mu, "mu"), _precision(tau, sigma, penalty)
+        mu = _parameter(mu, "mu")
+        tau = _precision(tau, sigma, penalty)
         if Graph().parents(mu):
             raise _not_fixed("mu", mu)
-        shape = _shape(shape, [mu, tau], structure, constraint, sources)
+        shape = _infer_shape(shape, [mu, tau], structure, constraint, sources)
         if structure is None:
             structure = Structure(sp.eye_array(prod(shape), format="csr"), full_rank=True)
         elif structure.L.shape[1] != prod(shape):
@@ -210,18 +222,17 @@ class ProjectedGaussian(Distribution):
         if tau is not None and factor is not None:
             tau = tau * factor
         axes = shape or (1,)
-        region, strength = constraint._region(axes), pt.zeros(())
+        region = constraint._region(axes)
+        strength = pt.zeros(())
         if penalty is not None:
-            region, strength = (
-                replace(region, penalties=(penalty._matrix(axes),)),
-                penalty._strength,
-            )
+            region = replace(region, penalties=(penalty._matrix(axes),))
+            strength = penalty._strength
             if not all(pt.as_tensor_variable(strength).type.broadcastable):
                 raise ValueError("A penalty's `strength` must be a scalar.")
         _check_balanced(balanced, constraint, penalty, region)
         remake = partial(limits.region, axes) if data else None
         prior = Prior(shape, region, None if tau is None else structure, bool(balanced), remake)
-        _ = prior.point
+        _ = prior.point  # Finding a feasible point refuses an empty set.
         named = {
             "mu": mu,
             "tau" if sigma is None else "sigma": 0.0 if tau is None else tau,
@@ -233,12 +244,12 @@ class ProjectedGaussian(Distribution):
 
 
 def projected_variables(model: pm.Model) -> list[Variable]:
-    """The model's free `ProjectedGaussian` variables."""
+    """Return the model's free `ProjectedGaussian` variables."""
     return [rv for rv in model.free_RVs if isinstance(rv.owner.op, ProjectedGaussianRV)]
 
 
 def current_prior(rv: Variable) -> Prior:
-    """A variable's `Prior`, at the values that the data of its set have now."""
+    """Return a variable's `Prior`, at the current values of the data in its constraint."""
     return rv.owner.op.prior.at(*(Values()[limits] for limits in rv.owner.inputs[5:]))
 
 
@@ -270,23 +281,27 @@ def _check_balanced(
         )
 
 
-def _parameter(value: Any, name: str) -> pt.TensorVariable:
+def _parameter(value: _Parameter, name: str) -> pt.TensorVariable:
     return value if isinstance(value, Variable) else pt.as_tensor_variable(as_array(value, name))
 
 
-def _precision(tau: Any, sigma: Any, penalty: Penalty | None) -> pt.TensorVariable | None:
-    """``tau`` as a tensor, or None if there is no Gaussian part."""
+def _precision(
+    tau: _Parameter | None, sigma: _Parameter | None, penalty: Penalty | None
+) -> pt.TensorVariable | None:
+    """Return ``tau`` as a tensor, or None if there is no Gaussian part."""
     if tau is not None and sigma is not None:
         raise ValueError("Give `tau` or `sigma`, not both.")
-    name, value = ("tau", 1 if tau is None else tau) if sigma is None else ("sigma", sigma)
+    name = "tau" if sigma is None else "sigma"
+    value = next(given for given in (sigma, tau, 1) if given is not None)
     if not isinstance(value, Variable):
-        value = as_array(value, name)
-        if name == "tau" and penalty is not None and not value.any():
+        fixed = as_array(value, name)
+        is_flat = name == "tau" and not fixed.any()
+        if is_flat and penalty is not None:
             return None
-        if (value <= 0).any():
-            hint = " `tau=0` needs a `penalty`." if name == "tau" and not value.any() else ""
-            raise ModelError(f"`{name}` must be positive, got {value.min():g}.{hint}")
-        return pt.as_tensor_variable(value if name == "tau" else value**-2)
+        if (fixed <= 0).any():
+            hint = " `tau=0` needs a `penalty`." if is_flat else ""
+            raise ModelError(f"`{name}` must be positive, got {fixed.min():g}.{hint}")
+        return pt.as_tensor_variable(fixed if name == "tau" else fixed**-2)
     # The sign carries a negative sigma through to the check on tau.
     return value if name == "tau" else pt.sign(value) * value**-2.0
 
@@ -302,6 +317,7 @@ def _not_fixed(name: str, value: Variable) -> ModelError:
 
 
 def _fixed(value: Any, name: str, sources: Sources) -> Any:
+    """Return an argument's value, and refuse one that depends on a free variable."""
     if not isinstance(value, Variable):
         return value
     if Graph().parents(value):
@@ -321,13 +337,14 @@ def _split_scale(matrix: Any, name: str, sources: Sources) -> tuple[Any, Variabl
     return fixed, (matrix[largest] / fixed[largest]) ** _EXPONENTS[name]
 
 
-def _shape(
+def _infer_shape(
     shape: Any,
-    params: list[Any],
+    params: list[pt.TensorVariable | None],
     structure: Structure | None,
     constraint: Constraint,
     sources: Sources,
 ) -> Shape:
+    """Return the given shape of x, or else the largest that another argument implies."""
     if shape is not None:
         shape = _fixed(shape, "shape", sources)
         lengths = shape if np.iterable(shape) else [shape]
@@ -341,18 +358,16 @@ def _shape(
 
 
 def _flat(value: pt.TensorVariable, shape: Shape, name: str) -> pt.TensorVariable:
-    """A parameter as a vector, of length 1 or with one entry for each component."""
+    """Return a parameter as a vector, of length 1 or with one entry for each component."""
     if all(value.type.broadcastable):
         return value.dimshuffle("x").astype("float64")
     known = value.type.shape
     fits = all(n in (None, 1, full) for n, full in zip(known[::-1], shape[::-1], strict=False))
     if known == (prod(shape),) or (known == (None,) and len(shape) == 1):
         return value.astype("float64")
-    if known == (None,):  # pm.Data may be flat, or along the last axis
-        length, check = (
-            value.shape[0],
-            CheckAndRaise(ValueError, f"`{name}` does not fit x's shape {shape}."),
-        )
+    if known == (None,):  # pm.Data may be flat, or lie along the last axis.
+        length = value.shape[0]
+        check = CheckAndRaise(ValueError, f"`{name}` does not fit x's shape {shape}.")
         length = check(length, pt.eq(length, [1, shape[-1], prod(shape)]).any())
         return value[pt.arange(prod(shape)) % length].astype("float64")
     if not fits or len(known) > len(shape):
@@ -364,7 +379,9 @@ def _flat(value: pt.TensorVariable, shape: Shape, name: str) -> pt.TensorVariabl
 
 
 @_support_point.register(ProjectedGaussianRV)
-def _support(op: ProjectedGaussianRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
+def _support(
+    op: ProjectedGaussianRV, rv: Variable, rng: Variable, size: Variable, *params: Variable
+) -> Variable:
     batch = () if rv_size_is_none(size) else tuple(size)
     point = SupportPoint(op.prior)(params[0], *params[3:])
     point = point.reshape((*tuple(point.shape)[:-1], *op.prior.shape))
@@ -373,24 +390,29 @@ def _support(op: ProjectedGaussianRV, rv: Any, rng: Any, size: Any, *params: Any
 
 @_logprob.register(ProjectedGaussianRV)
 def _log_density(
-    op: ProjectedGaussianRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any
-) -> Any:
-    prior, (value,), (mu, tau, strength, *limits) = op.prior, values, params
+    op: ProjectedGaussianRV,
+    values: Sequence[Variable],
+    rng: Variable,
+    size: Variable,
+    *params: Variable,
+    **_: object,
+) -> Variable:
+    prior = op.prior
+    [value] = values
+    mu, tau, strength, *limits = params
     x = value.reshape((*tuple(value.shape)[: value.ndim - len(prior.shape)], prior.region.size))
-    rank, strength = (
-        FaceRank(prior, getattr(op, "label", "x"))(x, *limits)[..., 0],
-        strength[..., 0],
-    )
+    rank = FaceRank(prior, getattr(op, "label", "x"))(x, *limits)[..., 0]
+    strength = strength[..., 0]
     if prior.structure is None:
-        density, valid = rank * pt.log(strength), [strength > 0]
+        density = rank * pt.log(strength)
+        valid = [strength > 0]
     else:
         squares = (tau * Forward(prior.structure.L)(x - mu) ** 2).sum(axis=-1)
-        density, valid = (rank * pt.log(tau).mean(axis=-1) - squares) / 2, [tau > 0]
+        density = (rank * pt.log(tau).mean(axis=-1) - squares) / 2
+        valid = [tau > 0]
     for D in prior.region.penalties:
-        density, valid = (
-            density - strength * abs(Forward(D)(x)).sum(axis=-1),
-            [*valid, strength > 0],
-        )
+        density -= strength * abs(Forward(D)(x)).sum(axis=-1)
+        valid.append(strength > 0)
     return check_parameters(
         pt.switch(rank >= 0, density, -np.inf), *valid, msg="tau > 0, strength > 0"
     )

@@ -1,5 +1,6 @@
-"""PyTensor operations that run in Python. Each acts on the last axis and broadcasts the rest."""
+"""Define the package's PyTensor operations, which run in Python."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytensor.sparse
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
@@ -27,22 +29,23 @@ TRUNCATION = (
 
 
 class _RowOp(DifferentiableOp):
+    """Maps the last axis of its inputs to one of this ``length``, and broadcasts the others."""
+
     length: int
 
     def _compute(self, *inputs: Array) -> Array:
         raise NotImplementedError
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
-        batch = np.broadcast_shapes(
-            *[[1 if n == 1 else 2 for n in t.type.shape[:-1]] for t in tensors]
-        )
-        output = pt.tensor(
-            dtype="float64", shape=(*(1 if n == 1 else None for n in batch), self.length)
-        )
-        return Apply(self, tensors, [output])
+        # Only whether a batch axis has length 1 is kept, so 2 stands for any other length.
+        patterns = [[1 if n == 1 else 2 for n in tensor.type.shape[:-1]] for tensor in tensors]
+        batch = [1 if n == 1 else None for n in np.broadcast_shapes(*patterns)]
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=(*batch, self.length))])
 
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], output_storage: list[list[Array]]
+    ) -> None:
         batch = np.broadcast_shapes(*(value.shape[:-1] for value in inputs))
         rows = [np.broadcast_to(v, (*batch, v.shape[-1])).reshape(-1, v.shape[-1]) for v in inputs]
         result = self._compute(*(np.asarray(block, float) for block in rows))
@@ -50,12 +53,12 @@ class _RowOp(DifferentiableOp):
 
 
 @_vectorize_node.register(_RowOp)
-def _vectorize(op: _RowOp, node: Apply, *inputs: Any) -> Apply:
+def _vectorize(op: _RowOp, node: Apply, *inputs: Variable) -> Apply:
     return op.make_node(*inputs)
 
 
 class Forward(_RowOp):
-    """The product with a fixed matrix or operator, which may be ``shared`` with the user."""
+    """Multiplies by a fixed matrix or operator, which may be ``shared`` with the user."""
 
     _checksum: list[int] | None = None
 
@@ -67,7 +70,7 @@ class Forward(_RowOp):
 
     @property
     def matrix(self) -> Matrix:
-        """The matrix as it was given. This raises if the user has changed it since."""
+        """Return the matrix, or raise if the user has changed it since it was given."""
         if self._checksum is not None and self._checksum != checksum(self._matrix):
             raise ModelError(
                 f"The matrix of shape {self._matrix.shape} was changed in place after it was given "
@@ -79,11 +82,13 @@ class Forward(_RowOp):
     def _compute(self, *inputs: Array) -> Array:
         return (self.matrix @ inputs[0].T).T
 
-    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+    def _reverse(
+        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         return [Forward(self.matrix.T)(cotangents[0])]
 
 
-def forward(A: Any, x: Any, copy: bool = True) -> pt.TensorVariable:
+def forward(A: Any, x: pt.TensorLike, copy: bool = True) -> pt.TensorVariable:
     """``A @ x`` in a model, for x flattened in C order.
 
     Parameters
@@ -140,16 +145,18 @@ class NoGradient(DifferentiableOp):
     def __init__(self, label: str) -> None:
         self.label = label
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
-    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+    def _reverse(
+        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         return [self(*inputs)]
 
-    def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def refuse(self, *args: object, **kwargs: object) -> NoReturn:
         raise ModelError(
             f"The ProjectedGaussian {self.label!r} has no gradient, so NUTS, ADVI "
             f"and find_MAP cannot move it. {TRUNCATION}"
@@ -162,7 +169,7 @@ numba_funcify.register(NoGradient, NoGradient.refuse)
 
 
 class FaceRank(_RowOp):
-    """The rank of the prior on the face of x, or -1 outside the set.
+    """Computes the rank of the prior on the face of x, or -1 outside the set.
 
     Every gradient of the log-density with respect to x passes through here, so this is where
     NUTS, ADVI and optimisers are stopped.
@@ -171,44 +178,49 @@ class FaceRank(_RowOp):
     length = 1
 
     def __init__(self, prior: Prior, label: str) -> None:
-        self.prior, self.label = prior, label
+        self.prior = prior
+        self.label = label
 
     def _compute(self, *inputs: Array) -> Array:
         ranks = []
         for x, *limits in zip(*inputs, strict=True):
             prior = self.prior.at(*limits)
-            ranks.append(
-                prior.faces.rank(prior.region.active(x)) if prior.region.contains(x) else -1
-            )
+            is_feasible = prior.region.contains(x)
+            ranks.append(prior.faces.rank(prior.region.active(x)) if is_feasible else -1)
         return np.array(ranks)
 
-    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+    def _reverse(
+        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         return [NoGradient(self.label)(var) for var in inputs]
 
 
 class Projection(_RowOp):
-    """Forward draws, from standard normal noise and the distribution's parameters."""
+    """Computes forward draws from standard normal noise and the distribution's parameters."""
 
     def __init__(self, prior: Prior) -> None:
-        self.prior, self.length = prior, prior.region.size
+        self.prior = prior
+        self.length = prior.region.size
 
     def _compute(self, *inputs: Array) -> Array:
         noise, mu, tau, strength, *limits = inputs
+        # Consecutive rows with equal parameters are solved together.
         changes = np.any([(block[1:] != block[:-1]).any(axis=1) for block in inputs[1:]], axis=0)
         edges = [0, *(np.flatnonzero(changes) + 1), len(noise)]
         draws = np.empty((len(noise), self.length))
         for start, stop in pairwise(edges) if len(noise) else ():
-            draws[start:stop] = self.prior.at(*(each[start] for each in limits)).draw(
-                mu[start], tau[start], strength[start, 0], noise[start:stop]
-            )
+            prior = self.prior.at(*(each[start] for each in limits))
+            rows = slice(start, stop)
+            draws[rows] = prior.draw(mu[start], tau[start], strength[start, 0], noise[rows])
         return draws
 
 
 class SupportPoint(_RowOp):
-    """`Prior.default_start`."""
+    """Computes the default initial value of x, which is `Prior.default_start`."""
 
     def __init__(self, prior: Prior) -> None:
-        self.prior, self.length = prior, prior.region.size
+        self.prior = prior
+        self.length = prior.region.size
 
     def _compute(self, *inputs: Array) -> Array:
         rows = zip(*inputs, strict=True)

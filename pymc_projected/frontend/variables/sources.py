@@ -1,6 +1,6 @@
-"""Notice a change in what a variable's shape or structure was computed from."""
+"""Detect a change in the data that a variable's shape or structure was computed from."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -9,30 +9,32 @@ import scipy.sparse as sp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 
 from pymc_projected.errors import ModelError
 from pymc_projected.frontend.compat import DifferentiableOp
-from pymc_projected.frontend.graphs.graph import Graph, Values, ancestors, same
+from pymc_projected.frontend.graphs.graph import Graph, Value, Values, ancestors, same
 
 
 class Sources:
-    """The symbolic values that a declaration has read.
+    """Records the symbolic values that were read when a variable was declared.
 
-    The model's own variables among their sources go into the graph, by `guard`, and so follow
-    every copy. Lengths of dims and of data must stay out of it: PyMC's posterior predictive would
-    draw x afresh from its prior whenever it could not show that they are as they were.
+    `guard` puts the model's own variables among their sources into the graph, so the check survives
+    a copy of the model. The lengths of dims and of data must stay out of the graph. Otherwise
+    PyMC's posterior predictive would draw x afresh from its prior whenever it could not show them
+    to be unchanged.
     """
 
     def __init__(self) -> None:
-        self._read: dict[Variable, Any] = {}
+        self._read: dict[Variable, Value] = {}
 
-    def read(self, var: Variable) -> Any:
-        """The value of ``var``, which must not change from now on."""
+    def read(self, var: Variable) -> Value:
+        """Return and record the value of ``var``, which must not change from now on."""
         self._read[var] = Values()[var]
         return self._read[var]
 
     def changed(self, model: pm.Model | None = None) -> bool:
-        """Whether a value differs now, in ``model`` if that is a copy of the declaring one."""
+        """Return whether a recorded value differs now, in ``model`` if one is given."""
         named = {**model.dim_lengths, **model.named_vars} if model is not None else {}
         values = Values()
         for var in ancestors(*self._read):
@@ -41,8 +43,9 @@ class Sources:
         return not all(same(values[var], value) for var, value in self._read.items())
 
     def guard(self, mu: pt.TensorVariable) -> pt.TensorVariable:
-        """``mu``, as a variable that cannot be evaluated once a source has changed."""
-        model, found = pm.Model.get_context(error_if_none=False), Graph().sources(*self._read)
+        """Return ``mu`` as a variable that cannot be evaluated once a source has changed."""
+        model = pm.Model.get_context(error_if_none=False)
+        found = Graph().sources(*self._read)
         if model is None:
             watched = [var for var in found if isinstance(var, SharedVariable)]
         else:
@@ -51,7 +54,7 @@ class Sources:
 
 
 class Unchanged(DifferentiableOp):
-    """Its first input, provided that the others have the values that ``watched`` had."""
+    """Returns its first input, and raises if the others differ from the ``watched`` values."""
 
     label = "a ProjectedGaussian"
 
@@ -61,39 +64,43 @@ class Unchanged(DifferentiableOp):
         self._recorded = [values[var] for var in watched]
         self._computed = [v.owner is not None and v.dtype.startswith("float") for v in watched]
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
-        return False  # a rewrite would log the error and go on
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
+        return False  # A rewrite would log the error and go on.
 
-    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Value], output_storage: list[list[Value]]
+    ) -> None:
         records = zip(self.names, self._recorded, self._computed, inputs[1:], strict=True)
         for name, old, computed, new in records:
             if not (_close(old, new) if computed else _equal(old, new)):
                 raise ModelError(
                     f"The shape or the structure of {self.label} has changed since it was "
-                    f"declared, and it cannot follow: {name!r} differs. Build the model again."
+                    f"declared: {name!r} differs. Build the model again."
                 )
         output_storage[0][0] = inputs[0].copy()
 
-    def _reverse(self, inputs: Any, cotangents: Any) -> Any:
+    def _reverse(
+        self, inputs: Sequence[Variable], cotangents: Sequence[Variable]
+    ) -> list[Variable]:
         rest = (grad_undefined(self, place, var) for place, var in enumerate(inputs) if place)
         return [cotangents[0], *rest]
 
 
 def guard_of(rv: Variable) -> Unchanged | None:
-    """The guard on the ``mu`` of a `ProjectedGaussian`, if it has one."""
+    """Return the guard on the ``mu`` of a `ProjectedGaussian`, if it has one."""
     node = rv.owner.inputs[2].owner
     return node.op if node is not None and isinstance(node.op, Unchanged) else None
 
 
-def _equal(old: Any, new: Any) -> bool:
+def _equal(old: Value, new: Value) -> bool:
     return sp.issparse(old) == sp.issparse(new) and same(old, new)
 
 
-def _close(old: Any, new: Any) -> bool:
-    """Equal but for rounding, which differs between PyTensor's backends."""
+def _close(old: Value, new: Value) -> bool:
+    """Return whether two values are equal up to rounding, which differs between backends."""
     if np.shape(old) != np.shape(new):
         return False
     return bool(abs(new - old).max() <= np.sqrt(np.finfo(old.dtype).eps) * abs(old).max())

@@ -96,6 +96,7 @@ def test_each_operation_is_recovered(step):
     check([step])
 
 
+@pytest.mark.slow
 @given(programs)
 def test_a_random_affine_graph_is_recovered(program):
     check(program)

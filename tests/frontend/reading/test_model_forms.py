@@ -153,6 +153,7 @@ def test_each_conjugate_hyperprior_gives_the_same_chain(expected, way):
     np.testing.assert_allclose(values, expected["lam"][:30], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nuts_on_logp_agrees_with_the_conjugate_step(expected):
     with build() as model:
         posterior = sample(
@@ -183,7 +184,11 @@ def test_a_variable_that_does_more_than_weight_a_term_is_left_to_pymc(lam):
     ]
 
 
-@pytest.mark.parametrize("solver", ["active_set", "coordinate", "fista"])
+def slow(*solvers):
+    return [pytest.param(solver, marks=pytest.mark.slow) for solver in solvers]
+
+
+@pytest.mark.parametrize("solver", ["active_set", *slow("coordinate", "fista")])
 def test_an_unknown_intercept_has_the_closed_form_posterior(solver):
     with pm.Model():
         x = pmp.ProjectedGaussian("x", constraint=pmp.Unconstrained(), shape=6)
@@ -200,6 +205,7 @@ def test_an_unknown_intercept_has_the_closed_form_posterior(solver):
     assert_mean(centred**2, np.diag(cov))
 
 
+@pytest.mark.slow
 def test_an_unknown_blur_width_has_the_posterior_found_by_quadrature():
     from scipy.stats import multivariate_normal
 
@@ -333,7 +339,7 @@ HARD = {
 
 
 @pytest.mark.filterwarnings("ignore::pymc_projected.PriorScaleWarning")
-@pytest.mark.parametrize("solver", ["auto", "coordinate", "fista", "osqp"])
+@pytest.mark.parametrize("solver", ["auto", *slow("coordinate", "fista", "osqp")])
 @pytest.mark.parametrize("case", HARD)
 def test_hard_but_ordinary_problems_agree_with_the_reference(case, solver):
     from tests.reference import gibbs

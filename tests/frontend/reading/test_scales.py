@@ -36,6 +36,13 @@ def model_with(sigma, unit=1.0):
     return model
 
 
+def marginal_likelihood(sd):
+    """Return the likelihood in `model_with`, with the slope integrated out."""
+    n = len(B)
+    squares = (B @ B - B.sum() ** 2 / (sd**2 + n)) / sd**2
+    return np.exp(-squares / 2) * sd ** (1 - n) / np.sqrt(sd**2 + n)
+
+
 MIXED = [pm.LogNormal.dist(-1, 0.02), pm.LogNormal.dist(0, 0.3)]
 # How the sd is written, its prior density, and the sd from the variable.
 PRIORS = {
@@ -67,9 +74,8 @@ PRIORS = {
 @pytest.mark.parametrize("name", PRIORS)
 def test_any_prior_on_a_scale_matches_quadrature(name):
     sigma, density, to_sd = PRIORS[name]
-    grid, n = np.linspace(0.05, 6, 200_000), len(B)
-    squares = (B @ B - B.sum() ** 2 / (grid**2 + n)) / grid**2
-    weights = density(grid) * np.exp(-squares / 2) * grid ** (1 - n) / np.sqrt(grid**2 + n)
+    grid = np.linspace(0.05, 6, 200_000)
+    weights = density(grid) * marginal_likelihood(grid)
     model = model_with(sigma)
     assert_mean(to_sd(natural(model)["s"]), np.average(grid, weights=weights))
     rv, point = model["s"], {key: values[-1] for key, values in run(model, 3).items()}
@@ -105,6 +111,15 @@ def test_a_scale_follows_its_data():
 )
 def test_other_uses_are_left_to_pymc(sigma):
     assert [var.name for var in pmp.PolyhedralConeGibbs(model=model_with(sigma)).vars] == ["slope"]
+
+
+@pytest.mark.slow
+def test_the_size_of_a_signed_variable_matches_quadrature():
+    grid = np.linspace(0.05, 6, 200_000)
+    weights = stats.halfnorm.pdf(grid) * marginal_likelihood(grid)
+    with model_with(lambda: abs(pm.Normal("s", initval=1.0))):
+        draws = sample(draws=1000, tune=300).posterior["s"].values.ravel()
+    assert_mean(abs(draws), np.average(grid, weights=weights))
 
 
 GROUP = np.arange(60) % 3

@@ -102,7 +102,7 @@ def test_a_scale_in_the_structure_is_drawn_in_the_step(structure):
     [scale] = numbers.block.precisions
     assert scale.natural(4.0) == pytest.approx(0.5)
     L = dense(numbers.objective.problem.matrices[1])
-    weight = numbers.objective.weights_at([4.0])[1]
+    weight = numbers.objective.weights([4.0])[1]
     np.testing.assert_allclose(np.linalg.inv(weight * L.T @ L), 0.25 * K[:4, :4])
 
 

@@ -94,6 +94,7 @@ def test_the_support_point_and_prior_draws_are_feasible(constraint):
     assert all(map(constraint.contains, [model.initial_point()["x"], *draws.values[0]]))
 
 
+@pytest.mark.slow
 def test_large_forward_draws_have_the_closed_form_variance():
     L = sp.vstack([pmp.difference((30, 30)), sp.eye_array(900)])
     draws = pm.draw(dist(pmp.Unconstrained(), L=L, size=200), random_seed=0)
