@@ -14,7 +14,7 @@ from pymc_projected.errors import ModelError
 from pymc_projected.families.base import Family
 from pymc_projected.families.links import Identity, Link
 from pymc_projected.frontend.graphs.affine import UPDATING, AffineMap, broadcasting
-from pymc_projected.frontend.graphs.graph import Derived, Values, kinds
+from pymc_projected.frontend.graphs.graph import Derived, Values, kinds, names
 from pymc_projected.frontend.reading.links import Linked
 from pymc_projected.operators.algebra import (
     Matrix,
@@ -200,9 +200,15 @@ class LikelihoodTerm:
         positive = np.einsum("...ii->...i", scale) if multivariate else scale
         finite = np.isfinite(scale)
         if not (positive > 0).all() or (multivariate and not finite.all()):
+            remedy = "Check its `sigma`, `tau` or `cov`."
+            if free := values.graph.parents(self.likelihood.scale):
+                remedy += (
+                    f" If the starting value of {names(free)} is the cause, as 0 is for abs(h), "
+                    "declare it with another `initval`, or with a prior such as HalfNormal."
+                )
             raise ModelError(
                 f"The noise of {self.likelihood.name!r} must have a positive scale, and a finite "
-                "one in an MvNormal. Check its `sigma`, `tau` or `cov`."
+                f"one in an MvNormal. {remedy}"
             )
         unit = scale.flat[finite.argmax()] if finite.any() else 1.0
         pattern, rounding = (
