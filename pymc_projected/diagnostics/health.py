@@ -14,7 +14,8 @@ from pymc_projected.checks import Array, Mask
 from pymc_projected.diagnostics import mixing, sums
 from pymc_projected.diagnostics.draws import Draws, finished, recorded_bound
 from pymc_projected.frontend import statistic_names as stat
-from pymc_projected.frontend.compat import merge_statistics, to_groups
+from pymc_projected.frontend.compat import merge_statistics, plain_name, to_groups
+from pymc_projected.frontend.general.step import DAMPING, FAILURE_REMEDY
 from pymc_projected.frontend.results import GIVENS
 
 # With fewer effective draws than this, the ends of an interval are too noisy to report.
@@ -66,6 +67,7 @@ class Diagnosis:
     noise_ratio: float | None = None
     givens: tuple[str, ...] = ()
     surpluses: Mapping[str, float] = field(default_factory=dict)
+    took_general_route: bool = False
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -174,6 +176,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
         noise_ratio=reduced(stat.NOISE_RATIO, lambda values: float(np.median(values))),
         givens=tuple(json.loads(recorded.attrs.get(GIVENS, "[]"))),
         surpluses=sums.surpluses_of(stats),
+        took_general_route=DAMPING in map(plain_name, stats.data_vars),
     )
 
 
@@ -263,7 +266,10 @@ def _advise(report: Diagnosis) -> Iterator[str]:
         yield f"{', '.join(report.stuck)} never moved. Unless it is constant, it is stuck."
     if report.divergences:
         yield f"NUTS diverged in {report.divergences:,} draws. Raise `tune` or `target_accept`."
-    if report.unconverged:
+    if report.unconverged and report.took_general_route:
+        total = report.chains * report.draws
+        yield f"{report.unconverged:,} of {total:,} projections failed. {FAILURE_REMEDY}"
+    elif report.unconverged:
         hint = " Stray counts where the mean is nearly 0 need a background."
         yield (
             f"{report.unconverged:,} of {report.chains * report.draws:,} solves did not reach "

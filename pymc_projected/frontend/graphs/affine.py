@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_projected.checks import Array, Shape, widened
-from pymc_projected.errors import ModelError
+from pymc_projected.errors import FormError, ModelError
 from pymc_projected.frontend.graphs.graph import (
     Graph,
     Value,
@@ -109,7 +109,7 @@ def linear_inputs(node: Apply, varying: list[int]) -> set[int]:
 class AffineMap:
     """A ``mean`` that has been proved to be affine in the ``unknowns``.
 
-    If it is not affine, the constructor raises a `ModelError` that names the likelihood ``label``.
+    If it is not affine, the constructor raises a `FormError` that names the likelihood ``label``.
     """
 
     def __init__(
@@ -148,7 +148,7 @@ class AffineMap:
                     if len(places) > 1
                     else op_name(node)
                 )
-                raise ModelError(
+                raise FormError(
                     f"The mean of {label!r} is not linear in {used}: it passes through {how}. "
                     "PolyhedralConeGibbs needs a mean of the form A @ x + offset. If this step is "
                     "linear, write it with pymc_projected.forward."

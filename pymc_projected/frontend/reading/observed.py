@@ -9,7 +9,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.type import TensorType
 
-from pymc_projected.errors import ModelError
+from pymc_projected.errors import FormError, ModelError
 from pymc_projected.families.base import Family
 from pymc_projected.families.counts import not_counts
 from pymc_projected.families.links import Identity
@@ -105,24 +105,25 @@ def read_likelihood(
     name = whole or rv.name
     used = names(graph.parents(*node.inputs) & xs)
     if not is_observed and not whole:
-        raise ModelError(
+        raise FormError(
             f"The prior of {name!r} depends on {used}. Only a Gaussian one may, through its mean, "
-            "and only if PolyhedralConeGibbs can draw it too. Integrate it out, or compute it "
-            "afterwards with pm.sample_posterior_predictive."
+            "and only if PolyhedralConeGibbs can draw it too. If no data depend on it, it can be "
+            "computed afterwards with pm.sample_posterior_predictive."
         )
     parameters = parameters_of(graph, rv, xs)
     if parameters is None:
         known = ", ".join(["Normal", "MvNormal", *(each.distribution for each in FAMILIES)])
-        raise ModelError(
+        refusal = FormError if isinstance(rv.type, TensorType) else ModelError
+        raise refusal(
             f"The likelihood {name!r} is {_kind_of(rv)}, and depends on {used}. "
-            f"PolyhedralConeGibbs reads {known}. Use one of those."
+            f"PolyhedralConeGibbs reads {known}."
         )
     in_noise = graph.parents(*parameters.others) & xs
     if in_noise:
-        raise ModelError(
+        raise FormError(
             f"The noise of {name!r} depends on {names(in_noise)}, so the posterior is not "
-            "Gaussian. For counts use pm.Poisson. Otherwise fix the weights beforehand, from a "
-            "smooth fit: weights from the noisy data themselves bias the result."
+            "Gaussian. For counts use pm.Poisson. Fixed weights must come from a smooth fit, since "
+            "weights from the noisy data themselves bias the result."
         )
     data = model.rvs_to_values[rv] if is_observed else None
     missing = None if is_observed else rv
@@ -133,9 +134,9 @@ def read_likelihood(
         missing = rv.owner.outputs[1]
         mask = rv.owner.inputs[1]
     if missing is not None and model.rvs_to_transforms.get(missing) is not None:
-        raise ModelError(f"The missing data of {name!r} have a transform. Remove it.")
+        raise FormError(f"The missing data of {name!r} have a transform.")
     if data is not None:
-        _check_not_truncated(name, data)
+        check_not_truncated(name, data)
     return Likelihood(
         name,
         AffineMap(graph, parameters.mean.predictor, xs, name),
@@ -155,7 +156,7 @@ def _kind_of(rv: Variable) -> str:
     """Describe a likelihood that cannot be read."""
     node = node_of(rv)
     if not isinstance(rv.type, TensorType):
-        return "from pymc.dims, which is not read"
+        return "from pymc.dims, which is not read (give `dims=` to a plain distribution)"
     if hasattr(node.op, "_print_name"):
         return node.op._print_name[0]
     if is_random(rv):
@@ -163,7 +164,8 @@ def _kind_of(rv: Variable) -> str:
     return f"no plain distribution (it comes from {op_name(node)})"
 
 
-def _check_not_truncated(name: str, data: Variable) -> None:
+def check_not_truncated(name: str, data: Variable) -> None:
+    """Refuse data in which `note_truncation` has found a fraction."""
     note = getattr(data.tag, _FRACTIONAL, None)
     if note is not None:
         raise not_counts(name, *note)

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph.basic import Variable
 
-from pymc_projected.errors import ModelError
+from pymc_projected.errors import FormError, ModelError
 from pymc_projected.frontend.graphs.affine import AffineMap
 from pymc_projected.frontend.graphs.graph import Graph, names
 from pymc_projected.frontend.graphs.powers import Dependence, is_scalar, is_zero, powers, scalings
@@ -156,6 +156,15 @@ def read_model(
     return _split_into_blocks(graph, unknowns, joined, likelihoods, owners, shapes)
 
 
+def form_refusal(model: pm.Model) -> FormError | None:
+    """Return why the model needs the general route, or None if the fast solvers read its form."""
+    try:
+        read_model(model, Graph(model.basic_RVs))
+    except FormError as refusal:
+        return refusal
+    return None
+
+
 def conjugate_variables(model: pm.Model) -> set[Variable]:
     """Return the variables that version 0.1 drew itself.
 
@@ -181,28 +190,32 @@ def _read_unknowns(model: pm.Model, graph: Graph) -> list[Unknown]:
         )
     for potential in model.potentials:
         if used := graph.parents(potential) & set(variables):
-            raise ModelError(
+            raise FormError(
                 f"The Potential {potential.name!r} depends on {names(used)}, so the posterior is "
-                "not a projected Gaussian. Express it as a `constraint`, a `penalty` or a Normal "
-                "likelihood."
+                "not a projected Gaussian. The fast solvers need it as a `constraint`, a `penalty` "
+                "or a likelihood."
             )
     return [_read_unknown(model, graph, rv) for rv in variables]
 
 
-def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
-    op = rv.owner.op
-    _, size, *params = rv.owner.inputs
-    unknown = Unknown(rv, op.prior, *params)
-    tau = powers(graph, unknown.tau)
-    strength = powers(graph, unknown.strength)
-    if not rv_size_is_none(size) or model.rvs_to_transforms.get(rv) is not None:
+def check_declaration(model: pm.Model, rv: Variable) -> None:
+    """Refuse a `ProjectedGaussian` that is a batch, or has a transform."""
+    if not rv_size_is_none(rv.owner.inputs[1]) or model.rvs_to_transforms.get(rv) is not None:
         raise ModelError(
             f"{rv.name!r} has a `size` or a transform. Give it only `shape` or `dims`."
         )
+
+
+def _read_unknown(model: pm.Model, graph: Graph, rv: Variable) -> Unknown:
+    op = rv.owner.op
+    unknown = Unknown(rv, op.prior, *rv.owner.inputs[2:])
+    tau = powers(graph, unknown.tau)
+    strength = powers(graph, unknown.strength)
+    check_declaration(model, rv)
     if used := graph.parents(unknown.mu):
         raise ModelError(f"`mu` of {rv.name!r} depends on {names(used)}. It must be fixed.")
     if (tau or strength) and op.prior.region.curves:
-        raise ModelError(
+        raise FormError(
             f"{rv.name!r} has a curved constraint and an unknown prior scale, "
             f"{names(graph.parents(unknown.tau, unknown.strength))}. The rule for that scale holds "
             "only on polyhedra. Fix it, or describe the set with Polyhedron."
@@ -226,7 +239,7 @@ def _check_weights(graph: Graph, unknown: Unknown, owners: dict[Variable, Precis
     by_group = owner is not None and region.is_box and not region.penalties
     quantities = powers(graph, unknown.tau, owner.rv if owner and by_group else None)
     if not all(is_scalar(q) or (owner and by_group and q is owner.rv) for q in quantities):
-        raise ModelError(
+        raise FormError(
             f"The entries of `tau` of {unknown.rv.name!r} vary with "
             f"{names(graph.parents(unknown.tau))} separately, which changes the structure. Use a "
             f"scalar variable times a fixed vector. Within bounds alone, up to {MOST_GROUPS} "
@@ -273,7 +286,7 @@ def _read_likelihoods(
     imputed = {each.missing for each in likelihoods} - {None}
     for child, parents in parents_of.items():
         if used := parents & imputed:
-            raise ModelError(
+            raise FormError(
                 f"{child.name!r} depends on the missing data {names(used)}, so they cannot be "
                 "left out of the solve. Fill them in, or drop those rows."
             )

@@ -7,9 +7,10 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata
 
+from pymc_projected.errors import FormError
 from pymc_projected.frontend.compat import plain_name
 from pymc_projected.frontend.graphs.graph import Graph
-from pymc_projected.frontend.reading.roles import read_model
+from pymc_projected.frontend.reading.roles import Block, read_model
 from pymc_projected.frontend.results import GIVENS
 from pymc_projected.frontend.variables.distribution import projected_variables
 
@@ -36,11 +37,19 @@ def with_bound_copies(
     return statistics.assign(copies)
 
 
+def _blocks(model: pm.Model, graph: Graph) -> list[Block]:
+    """Return the blocks of the fast solvers, of which a model on the general route has none."""
+    try:
+        return read_model(model, graph)
+    except FormError:
+        return []
+
+
 def data_of_statistics(model: pm.Model) -> dict[str, str]:
     """Map each statistic that has an entry for each datum to the name of those data."""
     return {
         f"{likelihood.name}_{likelihood.family.statistic.suffix}": likelihood.name
-        for block in read_model(model, Graph(model.basic_RVs))
+        for block in _blocks(model, Graph(model.basic_RVs))
         for likelihood in block.likelihoods
         if likelihood.family is not None and likelihood.family.statistic.is_by_datum
     }
@@ -76,5 +85,5 @@ def with_data_dims(
 def with_givens(statistics: xr.Dataset, model: pm.Model) -> xr.Dataset:
     """List, in an attribute, the variables in the means that cannot be drawn jointly with x."""
     graph = Graph(model.basic_RVs)
-    givens = {rv.name for block in read_model(model, graph) for rv in block.givens(graph)}
+    givens = {rv.name for block in _blocks(model, graph) for rv in block.givens(graph)}
     return statistics.assign_attrs({GIVENS: json.dumps(sorted(givens))} if givens else {})

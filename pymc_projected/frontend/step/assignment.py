@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_projected.errors import ModelError
 from pymc_projected.frontend.compat import Point, Step, Steps, flatten_steps
 from pymc_projected.frontend.graphs.graph import Graph
-from pymc_projected.frontend.reading.roles import conjugate_variables, read_model
+from pymc_projected.frontend.reading.roles import conjugate_variables, form_refusal, read_model
 from pymc_projected.frontend.step.method import PolyhedralConeGibbs
 from pymc_projected.frontend.variables.distribution import projected_variables
 from pymc_projected.frontend.variables.ops import TRUNCATION
@@ -98,7 +98,9 @@ def unnest_for_population(steps: list[Step]) -> list[Step]:
 def steps_for(
     model: pm.Model, step: Steps | None, initial: Point, reserved: Collection[Variable] = ()
 ) -> list[Step]:
-    """Return the steps that ``pm.sample`` would use."""
+    """Return the steps that ``pm.sample`` would use, unless it would take the general route."""
+    if projected_variables(model) and (refusal := form_refusal(model)):
+        raise refusal
     provided, selected = mcmc.assign_step_methods(model, step)
     selected = arrange(model, provided, selected, reserved)
     instantiate = getattr(mcmc.instantiate_steppers, "__wrapped__", mcmc.instantiate_steppers)

@@ -11,7 +11,10 @@ import xarray as xr
 from pymc.backends.base import MultiTrace
 from pymc.backends.zarr import ZarrTrace
 
+from pymc_projected.errors import ConvergenceWarning
 from pymc_projected.frontend.compat import Result, merge_statistics, set_group, to_groups
+from pymc_projected.frontend.general.step import FAILURE_REMEDY
+from pymc_projected.frontend.reading.roles import form_refusal
 from pymc_projected.frontend.results import warn_unconverged, with_bounds
 from pymc_projected.frontend.step.annotations import with_bound_copies, with_data_dims, with_givens
 
@@ -33,7 +36,12 @@ def finish(
             _annotate(result, model, idata_kwargs)
     with _keeping_draws("counting the unconverged solves"):
         converged = _convergence(result) if stored is None else _stored_convergence(traces, stored)
-        warn_unconverged(converged, stacklevel=6)
+        if not converged.all() and form_refusal(model):
+            failed = np.count_nonzero(converged == 0)
+            message = f"{failed} of {converged.size} projections failed. {FAILURE_REMEDY}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        else:
+            warn_unconverged(converged, stacklevel=6)
 
 
 @contextmanager

@@ -5,8 +5,9 @@ Each hook does something for which a step method has no supported way.
 ======================== ==================================== ====================================
 function                 duty                                 why a step cannot do it
 ======================== ==================================== ====================================
-``assign_step_methods``  Keeps PyMC from differentiating a    PyTensor fails before any step is
-                         complex mean.                        asked.
+``assign_step_methods``  Chooses the general route, and       ``competence`` does not see the
+                         keeps PyMC from differentiating a    model, and PyTensor fails before
+                         complex mean.                        any step is asked.
 ``instantiate_steppers`` Gives scales and Gaussian terms to   ``competence`` sees neither the
                          our step unless another lists them,  model nor the other steps.
                          refuses other steps for x, and
@@ -34,6 +35,7 @@ lost. Any other failure is our own bug. Before sampling it is raised. After samp
 with its traceback, and the draws are still returned.
 """
 
+import logging
 import warnings
 from functools import cache
 from math import prod
@@ -49,14 +51,18 @@ from pytensor.link.jax.linker import JAXLinker
 
 from pymc_projected import machine
 from pymc_projected.frontend.compat import Point, flatten_steps, refuse_jax, register_step
+from pymc_projected.frontend.general.step import ProjectedNUTS
 from pymc_projected.frontend.graphs.affine import is_complex
 from pymc_projected.frontend.graphs.graph import Graph, ancestors
 from pymc_projected.frontend.reading.observed import note_truncation
+from pymc_projected.frontend.reading.roles import form_refusal
 from pymc_projected.frontend.step.assignment import arrange, gibbs_steps, unnest_for_population
 from pymc_projected.frontend.step.finishing import finish
 from pymc_projected.frontend.step.log_prior import comparable_names
 from pymc_projected.frontend.step.method import PolyhedralConeGibbs
 from pymc_projected.frontend.step.wrapping import Arguments, Hook, Proceed, attach, model_of
+
+_log = logging.getLogger("pymc.projected")
 
 
 class _Placeholder(BlockedStep):
@@ -64,6 +70,22 @@ class _Placeholder(BlockedStep):
 
     def step(self, point: Point) -> object:
         raise NotImplementedError
+
+
+def _assign_steps(call: Arguments, proceed: Proceed) -> object:
+    model = model_of(call)
+    given = flatten_steps(call["step"] or [])
+    # A step of ours that the user has made has read the model already.
+    if any(isinstance(step, PolyhedralConeGibbs | ProjectedNUTS) for step in given):
+        return _assign_without_complex_gradients(call, proceed)
+    refusal = form_refusal(model)
+    if refusal is None:
+        return _assign_without_complex_gradients(call, proceed)
+    if given:
+        raise refusal
+    cause = refusal.args[0].split(". ")[0].removesuffix(".")
+    _log.info("Taking the general route, NUTS and then a projection of each draw. %s.", cause)
+    return [], {ProjectedNUTS: model.value_vars}
 
 
 def _assign_without_complex_gradients(call: Arguments, proceed: Proceed) -> object:
@@ -92,7 +114,7 @@ def _arrange_steps(call: Arguments, proceed: Proceed) -> object:
     call["steps"] = unnest_for_population(call["steps"])
     # A program may pass `target_accept` for variables that no longer need NUTS.
     settings = call.get("step_kwargs")
-    if settings and pm.NUTS not in call["selected_steps"]:
+    if settings and not {pm.NUTS, ProjectedNUTS} & call["selected_steps"].keys():
         call["step_kwargs"] = {name: value for name, value in settings.items() if name != "nuts"}
     return proceed()
 
@@ -103,6 +125,9 @@ def _check_run(call: Arguments, proceed: Proceed) -> object:
     for sampler in samplers:
         sampler.refresh()
         sampler.check_start(point)
+    for step in flatten_steps(call["step"]):
+        if isinstance(step, ProjectedNUTS):
+            step.prepare(point)
     if call["backend"] is None:
         kept = [var.name for var in call.get("trace_vars") or call["model"].value_vars]
         draw_bytes = sum(np.asarray(value).nbytes for name, value in point.items() if name in kept)
@@ -159,9 +184,9 @@ HOOKS = (
     Hook(
         mcmc,
         "assign_step_methods",
-        "choosing steps beside a complex mean",
+        "the general route, or choosing steps beside a complex mean",
         ("model", "step", "methods"),
-        _assign_without_complex_gradients,
+        _assign_steps,
     ),
     Hook(
         mcmc,
