@@ -1,4 +1,4 @@
-"""The one place where a solver is chosen."""
+"""Choose the solvers that can take a problem, in order of preference."""
 
 from dataclasses import dataclass
 
@@ -14,11 +14,7 @@ from pymc_projected.solvers.active_set.solver import (
     primal_coordinates,
     sequence_width,
 )
-from pymc_projected.solvers.base import (
-    EXACT,
-    Problem,
-    Solver,
-)
+from pymc_projected.solvers.base import EXACT, Problem, Solver
 from pymc_projected.solvers.external.via_cvxpy import CvxpySolver
 from pymc_projected.solvers.external.via_osqp import OsqpSolver
 from pymc_projected.solvers.first_order.coordinate import CoordinateSolver
@@ -29,6 +25,16 @@ SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver
     for solver in (ActiveSetSolver, CoordinateSolver, FistaSolver, OsqpSolver, CvxpySolver)
 }
+
+# Pivoting is preferred up to these numbers of unknowns and rows. They are where
+# `python -m benchmarks sizes` finds the methods to cost about the same.
+_SMALL_SPARSE_BOX = 200
+_SMALL_DENSE_BOX = 400
+_SMALL_SIMPLICES = 250
+_SMALL_POLYHEDRON = 300
+_FEW_ROWS_DENSE = 900
+_FEW_ROWS_SPARSE = 450
+_FEW_ROWS_SPARSE_BOX = 120
 
 
 @dataclass(frozen=True)
@@ -49,11 +55,11 @@ class Options:
             raise ValueError("With `tol=0` an iterative solver never stops. Give `max_iter` too.")
 
     def met_by(self, error: float | Array) -> bool | Mask:
-        """Whether a draw with this error has converged, or each of an array of them."""
+        """Return whether a draw with this error has converged, or each of an array of them."""
         return error <= (self.tol or EXACT)
 
     def candidates(self, problem: Problem) -> list[type[Solver]]:
-        """The solvers to try, best first. Raise `ModelError` if there is none."""
+        """Return the solvers to try, best first. Raise `ModelError` if there is none."""
         reasons_by_name = {
             name: solver.unsupported_reason(problem) for name, solver in SOLVERS.items()
         }
@@ -75,22 +81,31 @@ class Options:
         return [SOLVERS[name] for name in chosen]
 
 
+def _suits_pivoting(problem: Problem, sparse: bool) -> bool:
+    """Return whether the active-set solver is likely to be the quickest."""
+    region = problem.region
+    size = problem.size
+    if region.is_box and not region.penalties:
+        return size <= (_SMALL_SPARSE_BOX if sparse else _SMALL_DENSE_BOX)
+    if region.sums is not None and not region.penalties:
+        has_few_sums = len(region.h) <= FEW_SUMS and size <= MAX_SIZE
+        return size <= _SMALL_SIMPLICES or has_few_sums or is_wide(problem)
+    few_rows = _FEW_ROWS_DENSE
+    if sparse:
+        few_rows = _FEW_ROWS_SPARSE_BOX if region.is_box else _FEW_ROWS_SPARSE
+    if (size <= _SMALL_POLYHEDRON and len(region.rows.d) <= few_rows) or sequence_width(problem):
+        return True
+    return not region.is_box and primal_coordinates(region) is not None
+
+
 def _by_preference(problem: Problem) -> list[str]:
-    region, size = problem.region, problem.size
+    """Return the names of the solvers, with the one that is likely to be quickest first."""
+    region = problem.region
     # Coordinate descent needs fewer passes, but dense matrices and operators have faster products.
     sparse = all(sp.issparse(matrix) or hasattr(matrix, "tocsr") for matrix in problem.matrices)
-    # The limits are where `python -m benchmarks sizes` finds the methods to cost about the same.
-    if region.is_box and not region.penalties:
-        small = size <= (200 if sparse else 400)
-    elif region.sums is not None and not region.penalties:
-        small = size <= 250 or (len(region.h) <= FEW_SUMS and size <= MAX_SIZE) or is_wide(problem)
-    else:
-        rows = 900 if not sparse else 120 if region.is_box else 450
-        small = (size <= 300 and len(region.rows.d) <= rows) or bool(sequence_width(problem))
-        small = small or (not region.is_box and primal_coordinates(region) is not None)
     sweeps = sparse and CoordinateSolver.unsupported_reason(problem) is None
     iterative = ["coordinate", "fista"] if sweeps else ["fista", "coordinate"]
-    if small:
+    if _suits_pivoting(problem, sparse):
         return ["active_set", "cvxpy", "osqp", *iterative]
     if region.is_box or (region.sums is not None and not region.penalties):
         return [iterative[0], "active_set", iterative[1], "osqp", "cvxpy"]

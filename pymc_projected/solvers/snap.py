@@ -17,6 +17,9 @@ from pymc_projected.operators.rank import find
 
 ROUNDING = 1e-14
 """A sum is trusted to this fraction of the size of its terms."""
+ROUNDING_MARGIN = 10
+"""`ROUNDING` errs on the safe side by about this factor."""
+LIKELY_ROUNDING = ROUNDING / ROUNDING_MARGIN
 
 
 class PackedRows(NamedTuple):
@@ -36,8 +39,9 @@ class PackedRows(NamedTuple):
 
 
 def pack(region: Region) -> PackedRows:
-    """The region's rows and bounds, as the kernels take them."""
-    C, rounding = region.rows.C, region.rounding
+    """Return the region's rows and bounds as the kernels take them."""
+    C = region.rows.C
+    rounding = region.rounding
     bound_rows = C.shape[0] - (region.normals.shape[0] - region.size)
     padding = [(bound_rows, C.shape[0] - bound_rows - len(region.h))]
     return PackedRows(
@@ -57,11 +61,13 @@ def pack(region: Region) -> PackedRows:
 
 @kernel(inline="always")
 def slack(rows: PackedRows, row: int, x: Array) -> tuple[float, float]:
-    """``d - C @ x`` for one row, and the size of its terms."""
-    value, size = 0.0, abs(rows.d[row])
+    """Return ``d - C @ x`` for one row, and the size of its terms."""
+    value = 0.0
+    size = abs(rows.d[row])
     for entry in range(rows.indptr[row], rows.indptr[row + 1]):
         term = rows.data[entry] * x[rows.indices[entry]]
-        value, size = value + term, size + abs(term)
+        value = value + term
+        size = size + abs(term)
     for entry in range(rows.rounding_indptr[row], rows.rounding_indptr[row + 1]):
         size += rows.rounding_data[entry] * abs(x[rows.rounding_indices[entry]])
     return rows.d[row] - value, size
@@ -69,9 +75,9 @@ def slack(rows: PackedRows, row: int, x: Array) -> tuple[float, float]:
 
 @kernel
 def noise_level(sizes: Array, curvatures: Array, coupled: bool) -> Array:
-    """The rounding in each component. Rows carry the largest to every component.
+    """Return the rounding in each component, which rows spread to all if ``coupled``.
 
-    They do not magnify it. Otherwise a heavily weighted point would make its light neighbours so
+    Rows do not magnify it. Otherwise a heavily weighted point would make its light neighbours so
     uncertain that real gaps between them were closed.
     """
     noise = np.zeros(len(sizes))
@@ -89,63 +95,73 @@ def noise_level(sizes: Array, curvatures: Array, coupled: bool) -> Array:
 
 
 @kernel
-def _pin_and_tie(rows: PackedRows, x: Array, tight: Mask, noise: Array) -> None:
-    indptr, indices, data, d, size = rows.indptr, rows.indices, rows.data, rows.d, len(x)
-    parent, pins = np.arange(size), np.full(size, np.nan)
+def _fix_bounds_and_ties(rows: PackedRows, x: Array, active_set: Mask, noise: Array) -> None:
+    """Make exact each bound and tie that is active or met to within rounding."""
+    indptr = rows.indptr
+    indices = rows.indices
+    data = rows.data
+    d = rows.d
+    size = len(x)
+    parent = np.arange(size)
+    fixed_values = np.full(size, np.nan)
     for row in range(len(d)):
-        first, length = indptr[row], indptr[row + 1] - indptr[row]
+        first = indptr[row]
+        length = indptr[row + 1] - indptr[row]
         tie = length == 2 and d[row] == 0 and data[first] == -data[first + 1]
         if length == 1 or tie:
-            i, j = indices[first], indices[first + length - 1]
+            i = indices[first]
+            j = indices[first + length - 1]
             gap, terms = slack(rows, row, x)
-            rounding = ROUNDING / 10 * terms + abs(data[first]) * max(noise[i], noise[j])
-            if tight[row] or abs(gap) <= rounding:
+            rounding = LIKELY_ROUNDING * terms + abs(data[first]) * max(noise[i], noise[j])
+            if active_set[row] or abs(gap) <= rounding:
                 if tie:
                     parent[find(parent, j)] = find(parent, i)
                 else:
-                    pins[i] = d[row] / data[first]
+                    fixed_values[i] = d[row] / data[first]
     for i in range(size):
-        if not np.isnan(pins[i]):
-            pins[find(parent, i)] = pins[i]
+        if not np.isnan(fixed_values[i]):
+            fixed_values[find(parent, i)] = fixed_values[i]
         x[i] = 0.0 if abs(x[i]) <= noise[i] else x[i]
     for i in range(size):
         root = find(parent, i)
-        value = x[root] if np.isnan(pins[root]) else pins[root]
+        value = x[root] if np.isnan(fixed_values[root]) else fixed_values[root]
         x[i] = min(max(value, rows.lower[i]), rows.upper[i]) + 0.0
 
 
 @kernel
 def snap(
-    rows: PackedRows, x: Array, tight: Mask, noise: Array, curvatures: Array
+    rows: PackedRows, x: Array, active_set: Mask, noise: Array, curvatures: Array
 ) -> tuple[Mask, float]:
     """Snap x in place; return `Region.active`, and the error that x's face adds.
 
-    ``tight`` is the solver's active set. It omits rows that depend on those in it, so rows within
-    the rounding ``noise`` of each component are added. The error is how far x moved or still misses
-    a row, with each component in units of ``curvatures ** -0.5``. It is infinite if x is
-    infeasible or off the face.
+    The solver's ``active_set`` omits rows that depend on those in it, so rows within the rounding
+    ``noise`` of each component are added. The error is how far x moved or still misses a row, with
+    each component in units of ``curvatures ** -0.5``. It is infinite if x is infeasible or off the
+    face.
     """
-    size, before, squares = len(x), x.copy(), 0.0
-    _pin_and_tie(rows, x, tight, noise)
+    size = len(x)
+    before = x.copy()
+    squares = 0.0
+    _fix_bounds_and_ties(rows, x, active_set, noise)
     active = np.empty(size + len(rows.d) - rows.bound_rows, np.bool_)
     for i in range(size):
         active[i] = x[i] == rows.lower[i] or x[i] == rows.upper[i]
         squares += curvatures[i] * (x[i] - before[i]) ** 2
-    sound = bool(np.isfinite(x).all())
+    is_valid = bool(np.isfinite(x).all())
     for row in range(rows.bound_rows, len(rows.d)):
         gap, terms = slack(rows, row, x)
         kind = rows.kind[row]
         if kind == INEQUALITY:
-            on = gap <= ACTIVE_RTOL * terms
-            sound &= gap >= -FEASIBLE_RTOL * terms
+            is_met = gap <= ACTIVE_RTOL * terms
+            is_valid &= gap >= -FEASIBLE_RTOL * terms
         else:
-            on = abs(gap) <= (FEASIBLE_RTOL * terms if kind == EQUALITY else 0.0)
-            sound &= on or kind != EQUALITY
-        active[size + row - rows.bound_rows] = on
-        sound &= on or not tight[row]
-        if gap != 0 and (kind == EQUALITY or tight[row] or (kind == INEQUALITY and gap < 0)):
-            reach = 0.0
+            is_met = abs(gap) <= (FEASIBLE_RTOL * terms if kind == EQUALITY else 0.0)
+            is_valid &= is_met or kind != EQUALITY
+        active[size + row - rows.bound_rows] = is_met
+        is_valid &= is_met or not active_set[row]
+        if gap != 0 and (kind == EQUALITY or active_set[row] or (kind == INEQUALITY and gap < 0)):
+            row_variance = 0.0
             for entry in range(rows.indptr[row], rows.indptr[row + 1]):
-                reach += rows.data[entry] ** 2 / curvatures[rows.indices[entry]]
-            squares += gap**2 / reach
-    return active, np.sqrt(squares / size) if sound else np.inf
+                row_variance += rows.data[entry] ** 2 / curvatures[rows.indices[entry]]
+            squares += gap**2 / row_variance
+    return active, np.sqrt(squares / size) if is_valid else np.inf

@@ -82,7 +82,8 @@ PAIRS = [
 @pytest.mark.parametrize(("name", "case"), PAIRS + [("auto", case) for case in CASES])
 def test_solution_and_face_agree_with_clarabel(name, case):
     problem, batch = make(case)
-    region, tol = problem.region, 1e-3 if problem.region.curves else 1e-7
+    region = problem.region
+    tol = 1e-3 if problem.region.curves else 1e-7
     for index, solution in enumerate(run(make_minimiser(problem, Options(name, tol)), batch)):
         x, active, misfits = solution.state[:3]
         assert solution.error <= tol

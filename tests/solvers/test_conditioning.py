@@ -14,15 +14,17 @@ import pymc_projected as pmp
 from pymc_projected.gibbs.batch import Batch
 from pymc_projected.gibbs.minimise.choose import make_minimiser
 from pymc_projected.gibbs.projection import feasible_point
-from pymc_projected.solvers.active_set.qr_fallback import Careful
+from pymc_projected.solvers.active_set.qr_fallback import QRSolver
 from pymc_projected.solvers.base import Inputs, Problem
 from pymc_projected.solvers.choose import SOLVERS, Options
 from tests.models import run
 from tests.reference import assert_same_mean, exact_draw
 from tests.solvers.test_battery import CASES, make
 
-N, TOL = 24, 0.01
-STEPS, HINGES = np.tri(N), np.maximum(np.subtract.outer(np.arange(N), np.arange(N)), 0.0)
+N = 24
+TOL = 0.01
+STEPS = np.tri(N)
+HINGES = np.maximum(np.subtract.outer(np.arange(N), np.arange(N)), 0.0)
 # Each set as {rays @ z : z[free:] >= 0}, so that nnls can solve it.
 SETS = {
     "nonnegative": (pmp.Nonnegative(), np.eye(N), 0),
@@ -41,7 +43,8 @@ def by_nnls(M, y, rays, free):
 
 def hard_problem(seed, name, kind, digits, precision):
     """A has a condition number near 10**digits, and the data a signal-to-noise of 10**precision."""
-    rng, (constraint, rays, _) = np.random.default_rng(seed), SETS[name]
+    rng = np.random.default_rng(seed)
+    constraint, rays, _ = SETS[name]
     if kind == "laplace":
         A = np.exp(-np.linspace(0.01, 2, 40)[:, None] / np.logspace(-2, 1, N))
     else:
@@ -63,7 +66,8 @@ def errors(solver, problem, batch, name, draws):
     exact = np.array(
         [by_nnls(M, roots * batch.targets + batch.noise(i), *SETS[name][1:]) for i in range(40)]
     )
-    state, rows = problem.state(np.zeros(N), batch.targets), []
+    state = problem.state(np.zeros(N), batch.targets)
+    rows = []
     for index in range(draws):
         solution = batch.minimise(solver, index, state)
         state = solution.state
@@ -105,13 +109,13 @@ def test_a_converged_draw_is_within_twice_the_tolerance(solver, case):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if not make(case)[0].region.curves])
-def test_the_careful_method_agrees_with_clarabel_on_every_set(case):
+def test_the_qr_fallback_agrees_with_clarabel_on_every_set(case):
     problem, batch = make(case)
-    careful = Careful(list(problem.matrices), problem.region)
+    solver = QRSolver(list(problem.matrices), problem.region)
     x = feasible_point(problem.region, np.zeros(problem.size))
     for index in range(4):
         inputs = Inputs(batch.weights, batch.targets, batch.noise(index), x[:0])
-        outcome = careful.solve(inputs, x, x.copy(), 5000)
+        outcome = solver.solve(inputs, x, x.copy(), 5000)
         assert outcome.error < 1e-8
         np.testing.assert_allclose(x, exact_draw(problem, batch, index, batch.weights), atol=3e-5)
         np.testing.assert_array_equal(outcome.active, problem.region.active(x))
@@ -119,7 +123,8 @@ def test_the_careful_method_agrees_with_clarabel_on_every_set(case):
 
 @pytest.mark.parametrize("sd", [1e-5, 1e-7])
 def test_precise_relaxation_data_have_the_zeros_of_nnls(sd):
-    T, rng = np.logspace(-3, 1, 60), np.random.default_rng(0)
+    T = np.logspace(-3, 1, 60)
+    rng = np.random.default_rng(0)
     A = np.exp(-np.linspace(0.001, 2, 1000)[:, None] / T)
     b = A @ np.exp(-20 * (np.log10(T) + 1) ** 2) + sd * rng.standard_normal(1000)
     with pm.Model():
@@ -157,7 +162,8 @@ def test_the_noise_follows_a_matrix_that_changes_its_number_of_rows():
         x = pmp.ProjectedGaussian("x", constraint=pmp.Unconstrained(), shape=6)
         pm.Normal("b", pm.math.maximum(1 - distances / width, 0) @ x, 0.3, observed=np.zeros(200))
         step = pmp.PolyhedralConeGibbs(rng=0)
-    point, squares = model.initial_point(), []
+    point = model.initial_point()
+    squares = []
     for value in np.tile([0.25, 0.1, 0.1, 0.1], 150):
         point, _ = step.step(point | {"width": np.array(value)})
         A = np.maximum(1 - distances / value, 0) / 0.3
@@ -185,14 +191,13 @@ def test_an_ill_conditioned_draw_in_a_ball_is_the_root_of_the_secular_equation(
 
     exact = np.array([within(side) for side in sides])
     problem = replace(problem, region=pmp.Ball(0, radius)._region((N,)))
-    method, state = (
-        make_minimiser(problem, Options(solver)),
-        problem.state(np.zeros(N), batch.targets),
-    )
+    method = make_minimiser(problem, Options(solver))
+    state = problem.state(np.zeros(N), batch.targets)
     converged = 0
     for index in range(8):
         solution = batch.minimise(method, index, state)
-        state, converged = solution.state, converged + (solution.error <= TOL)
+        state = solution.state
+        converged = converged + (solution.error <= TOL)
         true = np.linalg.norm(state.x - exact[index]) / np.sqrt(exact.var(axis=0).sum())
         assert true <= 2 * TOL or solution.error > TOL
     assert converged == 8

@@ -1,1 +1,1 @@
-"""Pivoting to the exact face, one draw at a time."""
+"""Active-set methods, which pivot to the exact face of one draw at a time."""

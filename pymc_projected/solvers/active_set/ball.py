@@ -1,4 +1,4 @@
-"""A draw in a ball, by a search for the multiplier of its sphere."""
+"""Solve within a ball, by a search for the multiplier of its sphere."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.curved import Sphere
-from pymc_projected.solvers.active_set.terms import length_of
+from pymc_projected.solvers.active_set.terms import relative_length
 from pymc_projected.solvers.base import State
 from pymc_projected.solvers.snap import ROUNDING
 
@@ -19,6 +19,8 @@ _BRACKET_RATIO = 256
 _MOST_BRACKETS = 20
 # A point whose distance from the sphere is this small a part of the spread is taken as it is.
 _NEGLIGIBLE = 1e-6
+# This stands in for zero where a positive number is needed.
+_TINY = 1e-300
 
 
 class Trial(NamedTuple):
@@ -45,11 +47,13 @@ def solve(
             state, pivots, error = solve_at(multiplier)
             excess = sphere.excess(state.x[part])
             trials[multiplier] = Trial(multiplier, state, pivots, error, excess)
-        # This is nearly linear in the multiplier, as in a trust-region step.
-        return 1 - 1 / max(1 + trials[multiplier].excess, 1e-300)
+        # This is nearly linear in the multiplier, as in a trust-region step
+        # (Moré and Sorensen, 1983).
+        return 1 - 1 / max(1 + trials[multiplier].excess, _TINY)
 
     if not secular(0.0) > ROUNDING:
-        return trials[0].state.x, trials[0].pivots, trials[0].error
+        interior = trials[0.0]
+        return interior.state.x, interior.pivots, interior.error
     _search(secular, curvatures[part].mean())
     x, error = _on_sphere(list(trials.values()), sphere, part, curvatures)
     return x, sum(trial.pivots for trial in trials.values()), error
@@ -68,19 +72,19 @@ def _search(secular: Callable[[float], float], high: float) -> None:
     else:
         low = 0.0
     if secular(high) <= 0 < secular(low):
-        brentq(secular, low, high, xtol=1e-300, rtol=ROUNDING, disp=False)
+        brentq(secular, low, high, xtol=_TINY, rtol=ROUNDING, disp=False)
 
 
 def _on_sphere(
     trials: list[Trial], sphere: Sphere, part: slice, curvatures: Array
 ) -> tuple[Array, float]:
-    """The nearest trial if it is on the sphere, or else a mix of those on either side."""
+    """Return the nearest trial if it is on the sphere, or else a mix of two, with its error."""
     nearest = min(trials, key=lambda trial: abs(trial.excess))
     x = nearest.state.x
     radial = np.zeros(len(x))
     radial[part] = (x[part] - sphere.center) * nearest.excess
     # In the norm of the Hessian, the solution moves less with the radius than this step does.
-    missed = length_of(radial, curvatures)
+    missed = relative_length(radial, curvatures)
     if missed <= _NEGLIGIBLE and sphere.holds(x[part]) and sphere.boundary_dim(x[part]) == 0:
         return x, nearest.error + missed
     insides = [trial for trial in trials if trial.excess <= 0]
@@ -95,7 +99,7 @@ def _on_sphere(
     room = -(sphere.radius**2) * inside.excess * (2 + inside.excess)
     slope = (inside.state.x[part] - sphere.center) @ chord[part]
     share = room / (slope + np.sqrt(slope**2 + chord[part] @ chord[part] * room)) if room else 0.0
-    deviation = min(share, abs(1 - share)) * length_of(chord, curvatures)
+    deviation = min(share, abs(1 - share)) * relative_length(chord, curvatures)
     if np.array_equal(inside.state.active, outside.state.active):
         # On one face the path of solutions is smooth, and leaves its chord only to second order.
         deviation *= 1 - outside.multiplier / inside.multiplier

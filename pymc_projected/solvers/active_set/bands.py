@@ -8,37 +8,48 @@ from pymc_projected.jit import kernel
 from pymc_projected.operators.algebra import Matrix, is_explicit
 from pymc_projected.solvers.base import Problem
 
+# A banded factorisation of this many operations takes about a second.
 _MOST_WORK = 10**9
 # A pivot below this fraction of its diagonal entry is mostly rounding. Steps with such a factor can
 # be far too short, which would pass for convergence.
 _LEAST_PIVOT = 1e-14
-FORCE_REFINEMENTS = 3
-"""Newton steps that take the rounding of x out of a gradient. Each gains two digits or more."""
+GRADIENT_REFINEMENTS = 3
+"""So many Newton steps take the rounding of x out of a gradient. Each gains two digits or more.
+
+At a heavily weighted point, the last digit of x makes a gradient that swamps all the multipliers.
+These steps are never added to x, so they are not rounded to its digits.
+"""
+MOST_IDLE_ROUNDS = 4
+"""After this many rounds without progress, what is left to gain is below the rounding of x."""
 
 
 def bandwidth(problem: Problem) -> int | None:
-    """The Hessian's diagonals from the main one on, or None if they are too many or unknown."""
+    """Return the Hessian's bandwidth with its diagonal, or None if it is large or unknown."""
     if not all(map(is_explicit, problem.matrices)):
         return None
     width = 2
     for matrix in map(sp.csr_array, problem.matrices):
-        if len(starts := matrix.indptr[:-1][np.diff(matrix.indptr) > 0]):
-            last, first = (f.reduceat(matrix.indices, starts) for f in (np.maximum, np.minimum))
+        starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+        if len(starts):
+            first = np.minimum.reduceat(matrix.indices, starts)
+            last = np.maximum.reduceat(matrix.indices, starts)
             width = max(width, int((last - first).max()) + 1)
     return width if problem.size * width**2 <= _MOST_WORK else None
 
 
 def bands_of(gram: Matrix, width: int) -> Array:
-    """The bands of a matrix."""
-    entries, bands = sp.triu(sp.coo_array(gram), format="coo"), np.zeros((gram.shape[0], width))
+    """Return the bands of a symmetric matrix."""
+    entries = sp.triu(sp.coo_array(gram), format="coo")
+    bands = np.zeros((gram.shape[0], width))
     bands[entries.row, entries.col - entries.row] = entries.data
     return bands
 
 
 @kernel
-def descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> None:
-    """``first - H @ (x - origin)``."""
-    size, width = len(x), H.shape[1]
+def negative_gradient_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> None:
+    """Write the negative gradient at x into ``out``, given it as ``first`` at the origin."""
+    size = len(x)
+    width = H.shape[1]
     for i in range(size):
         out[i] = first[i] - H[i, 0] * (x[i] - origin[i])
     for d in range(1, min(width, size)):
@@ -50,8 +61,9 @@ def descent_at(H: Array, origin: Array, first: Array, x: Array, out: Array) -> N
 
 @kernel
 def solve_bands(K: Array, vector: Array) -> bool:
-    """``vector = K⁻¹ @ vector`` by LDLᵀ, which overwrites K; False if that is singular."""
-    count, width = len(vector), K.shape[1]
+    """Solve with K in place by LDLᵀ, which overwrites K; return False if it is singular."""
+    count = len(vector)
+    width = K.shape[1]
     floors = _LEAST_PIVOT * K[:count, 0]
     for s in range(count):
         if not K[s, 0] > abs(floors[s]):
@@ -71,7 +83,7 @@ def solve_bands(K: Array, vector: Array) -> bool:
 
 @kernel
 def distance_bound(H: Array, K: Array, residual: Array) -> float:
-    """``√(rᵀ H⁻¹ r)``, for the residual r of the KKT conditions with feasible multipliers.
+    """Return ``√(rᵀ H⁻¹ r)``, for the KKT residual r of feasible multipliers.
 
     By strong convexity this bounds the distance to the minimiser in the norm of H, whichever face
     that is on. In that norm the Gaussian's standard deviation is 1 in every direction.
@@ -84,12 +96,12 @@ def distance_bound(H: Array, K: Array, residual: Array) -> float:
 
 
 @kernel
-def step_from(H: Array, K: Array, slop: Array) -> Array:
-    """How far a gradient of the size of the slop would move x, were nothing held."""
+def rounding_step(H: Array, K: Array, dual_tol: Array) -> Array:
+    """Return how far a gradient error of size ``dual_tol`` would move an unconstrained x."""
     # Irregular signs have a share in every mode, and even ones in the smooth modes.
-    step = np.empty(len(slop))
-    for i in range(len(slop)):
-        step[i] = slop[i] * (1 + np.sign(np.sin(float(i) ** 2)))
+    step = np.empty(len(dual_tol))
+    for i in range(len(dual_tol)):
+        step[i] = dual_tol[i] * (1 + np.sign(np.sin(float(i) ** 2)))
         for d in range(H.shape[1]):
             K[i, d] = H[i, d]
-    return step if solve_bands(K, step) else np.full(len(slop), np.inf)
+    return step if solve_bands(K, step) else np.full(len(dual_tol), np.inf)

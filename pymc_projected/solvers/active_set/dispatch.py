@@ -1,7 +1,9 @@
 """Call the kernel that a workspace belongs to, from Python or from compiled code."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
+from numba import types
 from numba.extending import overload
 
 from pymc_projected.checks import Array
@@ -9,22 +11,26 @@ from pymc_projected.solvers.active_set import dual, knots, primal, sequence, wor
 from pymc_projected.solvers.active_set.terms import Outcome
 from pymc_projected.solvers.base import Inputs
 
-Workspace: TypeAlias = primal.Primal | dual.Dual | sequence.Banded | knots.Knotted | working.Working
+Workspace: TypeAlias = (
+    primal.Primal | dual.Dual | sequence.Segments | knots.Knots | working.WorkingSet
+)
 _KERNELS = {
     primal.Primal: primal.solve,
     dual.Dual: dual.solve,
-    sequence.Banded: sequence.solve,
-    knots.Knotted: knots.solve,
-    working.Working: working.solve,
+    sequence.Segments: sequence.solve,
+    knots.Knots: knots.solve,
+    working.WorkingSet: working.solve,
 }
 
 
-def solve_one(fixed: Workspace, inputs: Inputs, x: Array, limit: int) -> Outcome:
-    """The kernel for this record. Numba cannot cache code that is handed a function."""
-    return _KERNELS[type(fixed)](fixed, inputs, x, limit)
+def solve_one(workspace: Workspace, inputs: Inputs, x: Array, limit: int) -> Outcome:
+    """Call the workspace's kernel. Numba cannot cache code that is handed a function."""
+    return _KERNELS[type(workspace)](workspace, inputs, x, limit)
 
 
 @overload(solve_one, strict=False)
-def _compile_one(fixed: Any, inputs: Any, x: Any, limit: Any) -> Any:
-    chosen = _KERNELS[fixed.instance_class]
-    return lambda fixed, inputs, x, limit: chosen(fixed, inputs, x, limit)
+def _compile_one(
+    workspace: types.BaseNamedTuple, inputs: types.Type, x: types.Type, limit: types.Type
+) -> Callable[..., Outcome]:
+    chosen = _KERNELS[workspace.instance_class]
+    return lambda workspace, inputs, x, limit: chosen(workspace, inputs, x, limit)

@@ -1,4 +1,4 @@
-"""A whole draw by the rows' multipliers, which lie in a box for any polyhedron and penalty."""
+"""Solve for the rows' multipliers, which lie in a box for any polyhedron and penalty."""
 
 from typing import NamedTuple
 
@@ -12,18 +12,21 @@ from pymc_projected.solvers.active_set.terms import (
     ROUNDS,
     Outcome,
     Terms,
-    curvatures_of,
-    descent,
     hessian,
+    hessian_diagonal,
     misfits,
     move,
+    negative_gradient,
 )
 from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.snap import ROUNDING, PackedRows, noise_level, slack, snap
 
+# The dual's gradient passes through two triangular solves, which add to its rounding.
+_DUAL_ROUNDING = 10 * ROUNDING
+
 
 class Dual(NamedTuple):
-    """The work space is H, its factor, ``C @ factor⁻ᵀ``, ``C H⁻¹ Cᵀ`` and its factor."""
+    """The workspace holds H, its factor, ``C @ factor⁻ᵀ``, and ``C H⁻¹ Cᵀ`` with its factor."""
 
     terms: Terms
     rows: PackedRows
@@ -36,39 +39,52 @@ class Dual(NamedTuple):
 
 @kernel(fastmath=REASSOCIATE)
 def _whiten(factor: Array, rows: PackedRows, inverse: Array, whitened: Array) -> None:
-    """``C @ factor⁻ᵀ``, by way of the inverse, because C is usually sparse."""
+    """Compute ``C @ factor⁻ᵀ`` by way of the inverse, because C is usually sparse."""
     size = len(factor)
-    inverse[:], whitened[:] = 0, 0
+    inverse[:] = 0
+    whitened[:] = 0
     for i in range(size):
         inverse[i, i] = 1
         for j in range(i + 1):
-            total, column, row = 0.0, inverse[j, j:i], factor[i, j:i]
+            total = 0.0
+            column = inverse[j, j:i]
+            row = factor[i, j:i]
             for k in range(i - j):
                 total += row[k] * column[k]
             inverse[j, i] = (inverse[j, i] - total) / factor[i, i]
     for place in range(len(whitened)):
         for entry in range(rows.indptr[place], rows.indptr[place + 1]):
-            value, column = rows.data[entry], inverse[rows.indices[entry]]
+            value = rows.data[entry]
+            column = inverse[rows.indices[entry]]
             for i in range(size):
                 whitened[place, i] += value * column[i]
 
 
 @kernel
-def solve(fixed: Dual, inputs: Inputs, x: Array, limit: int) -> Outcome:
+def solve(workspace: Dual, inputs: Inputs, x: Array, limit: int) -> Outcome:
     """Move x to the minimiser, in at most ``limit`` pivots.
 
     The multipliers are always within their limits, so a wrong face shows as a row that x misses.
     """
-    terms, rows, factor, B = fixed.terms, fixed.rows, fixed.factor, fixed.whitened
-    size, count, kind = len(x), len(rows.d), rows.kind
-    curvatures = curvatures_of(terms, inputs.weights)
-    H = hessian(terms, inputs.weights, fixed.hessian)
+    terms = workspace.terms
+    rows = workspace.rows
+    factor = workspace.factor
+    B = workspace.whitened
+    size = len(x)
+    count = len(rows.d)
+    kind = rows.kind
+    curvatures = hessian_diagonal(terms, inputs.weights)
+    H = hessian(terms, inputs.weights, workspace.hessian)
     if boxqp.factorise(H, np.ones(size, np.bool_), boxqp.workspace(factor)) < size:
         return Outcome(np.zeros(0, np.bool_), np.zeros(0), 0, np.inf)
     _whiten(factor, rows, H, B)
-    np.dot(B, B.T, fixed.dual_hessian)
-    low, high, y = np.empty(count), np.empty(count), np.zeros(count)
-    q, slop, free = np.empty(count), np.empty(count), np.empty(count, np.bool_)
+    np.dot(B, B.T, workspace.dual_hessian)
+    low = np.empty(count)
+    high = np.empty(count)
+    y = np.zeros(count)
+    q = np.empty(count)
+    q_sizes = np.empty(count)
+    free = np.empty(count, np.bool_)
     for row in range(count):
         gap, scale = slack(rows, row, x)
         high[row] = inputs.weights[len(terms.grams) + kind[row]] if kind[row] >= 0 else np.inf
@@ -76,20 +92,24 @@ def solve(fixed: Dual, inputs: Inputs, x: Array, limit: int) -> Outcome:
         free[row] = abs(gap) <= ACTIVE_RTOL * scale
         if kind[row] >= 0 and not free[row]:
             y[row] = low[row] if gap > 0 else high[row]
-    pivots, error, work = 0, np.inf, boxqp.workspace(fixed.dual_factor)
+    pivots = 0
+    error = np.inf
+    work = boxqp.workspace(workspace.dual_factor)
     for attempt in range(ROUNDS):
-        change, sizes = descent(terms, inputs, x)
+        change, sizes = negative_gradient(terms, inputs, x)
         for row in range(count):
             for entry in range(rows.indptr[row], rows.indptr[row + 1]):
                 change[rows.indices[entry]] -= rows.data[entry] * y[row]
         boxqp.forward_solve(factor, size, change)
         for row in range(count):
-            gap, slop[row] = slack(rows, row, x)
+            gap, q_sizes[row] = slack(rows, row, x)
             q[row] = -gap
             for i in range(size):
                 q[row] += B[row, i] * change[i]
-                slop[row] += abs(B[row, i] * change[i])
-        program = boxqp.Program(fixed.dual_hessian, q, low - y, high - y, 10 * ROUNDING * slop)
+                q_sizes[row] += abs(B[row, i] * change[i])
+        program = boxqp.Program(
+            workspace.dual_hessian, q, low - y, high - y, _DUAL_ROUNDING * q_sizes
+        )
         step = np.zeros(count)
         pivots += boxqp.solve(program, step, free, work, limit - pivots)
         for row in range(count):
@@ -99,11 +119,11 @@ def solve(fixed: Dual, inputs: Inputs, x: Array, limit: int) -> Outcome:
             for i in range(size):
                 change[i] -= B[row, i] * step[row]
         boxqp.backward_solve(factor, size, change)
-        error, settled = move(x, change, curvatures)
-        if pivots >= limit or (settled and attempt):
+        error, converged = move(x, change, curvatures)
+        if pivots >= limit or (converged and attempt):
             break
     for row in range(count):
-        # A row whose multiplier is strictly within its limits must hold, and a kink whose
+        # A row whose multiplier is strictly within its limits must hold, and a penalty's row whose
         # multiplier is at one must be on that side.
         crossed = kind[row] >= 0 and y[row] * slack(rows, row, x)[0] > 0
         free[row] |= low[row] < y[row] < high[row] or crossed

@@ -1,4 +1,4 @@
-"""A whole draw over a box, or over a polyhedron that is an orthant in other coordinates."""
+"""Solve in the primal, over a box or a polyhedron that is an orthant in other coordinates."""
 
 from typing import NamedTuple
 
@@ -12,22 +12,23 @@ from pymc_projected.solvers.active_set.terms import (
     ROUNDS,
     Outcome,
     Terms,
-    curvatures_of,
-    descent,
     hessian,
-    length_of,
+    hessian_diagonal,
     misfits,
     move,
+    negative_gradient,
+    relative_length,
 )
 from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.snap import ROUNDING, PackedRows, noise_level, slack, snap
 
 
 class Primal(NamedTuple):
-    """For a box, ``basis`` and ``owner`` are empty. Otherwise they are those of an `Orthant`, in
-    whose coordinates the Gram matrices are.
+    """The workspace of this kernel.
 
-    ``hessian`` and ``factor`` are work space, because fresh pages cost more than the arithmetic.
+    ``basis`` and ``basis_rows`` are those of an `Orthant`, in whose coordinates the Gram matrices
+    are, or empty for a box. ``hessian`` and ``factor`` are kept between solves, because fresh pages
+    of memory cost more than the arithmetic.
     """
 
     terms: Terms
@@ -35,56 +36,73 @@ class Primal(NamedTuple):
     hessian: Array
     factor: Array
     basis: Array
-    owner: Indices
+    basis_rows: Indices
 
 
 @kernel
-def _transform(basis: Array, descent: Array, sizes: Array) -> tuple[Array, Array]:
-    new_descent, new_sizes = np.zeros(len(basis)), np.zeros(len(basis))
+def _transform(basis: Array, vector: Array, sizes: Array) -> tuple[Array, Array]:
+    """Return a gradient and the sizes of its terms in the coordinates of the basis."""
+    new_vector = np.zeros(len(basis))
+    new_sizes = np.zeros(len(basis))
     for i in range(len(basis)):
         for j in range(len(basis)):
-            new_descent[j] += basis[i, j] * descent[i]
+            new_vector[j] += basis[i, j] * vector[i]
             new_sizes[j] += abs(basis[i, j]) * sizes[i]
-    return new_descent, new_sizes
+    return new_vector, new_sizes
 
 
 @kernel
-def solve(fixed: Primal, inputs: Inputs, x: Array, limit: int) -> Outcome:
+def solve(workspace: Primal, inputs: Inputs, x: Array, limit: int) -> Outcome:
     """Move x to the minimiser, in at most ``limit`` pivots."""
-    terms, rows, basis, owner, size = fixed.terms, fixed.rows, fixed.basis, fixed.owner, len(x)
-    H = hessian(terms, inputs.weights, fixed.hessian)
-    curvatures = curvatures_of(terms, inputs.weights)
-    lower, upper, y = np.full(size, -np.inf), np.full(size, np.inf), np.empty(size)
-    free, tight = np.ones(size, np.bool_), np.zeros(len(rows.kind), np.bool_)
-    pivots, error, work = 0, np.inf, boxqp.workspace(fixed.factor)
+    terms = workspace.terms
+    rows = workspace.rows
+    basis = workspace.basis
+    basis_rows = workspace.basis_rows
+    size = len(x)
+    H = hessian(terms, inputs.weights, workspace.hessian)
+    curvatures = hessian_diagonal(terms, inputs.weights)
+    lower = np.full(size, -np.inf)
+    upper = np.full(size, np.inf)
+    y = np.empty(size)
+    free = np.ones(size, np.bool_)
+    active_set = np.zeros(len(rows.kind), np.bool_)
+    pivots = 0
+    error = np.inf
+    work = boxqp.workspace(workspace.factor)
     for attempt in range(ROUNDS):
-        q, sizes = descent(terms, inputs, x)
-        q, slop = _transform(basis, q, sizes) if len(basis) else (q, sizes)
+        q, sizes = negative_gradient(terms, inputs, x)
+        q, q_sizes = _transform(basis, q, sizes) if len(basis) else (q, sizes)
         for j in range(size):
             if not len(basis):
-                lower[j], upper[j] = rows.lower[j] - x[j], rows.upper[j] - x[j]
-                free[j], y[j] = lower[j] < 0 < upper[j], min(max(0.0, lower[j]), upper[j])
-            elif owner[j] < 0:
-                y[j], free[j] = 0, True
+                lower[j] = rows.lower[j] - x[j]
+                upper[j] = rows.upper[j] - x[j]
+                free[j] = lower[j] < 0 < upper[j]
+                y[j] = min(max(0.0, lower[j]), upper[j])
+            elif basis_rows[j] < 0:
+                y[j] = 0
+                free[j] = True
             else:
-                gap, scale = slack(rows, owner[j], x)
-                loose = rows.kind[owner[j]] == INEQUALITY
-                lower[j], upper[j] = -gap, np.inf if loose else -gap
-                free[j] = loose and gap > ACTIVE_RTOL * scale and not tight[owner[j]]
+                gap, scale = slack(rows, basis_rows[j], x)
+                is_inequality = rows.kind[basis_rows[j]] == INEQUALITY
+                lower[j] = -gap
+                upper[j] = np.inf if is_inequality else -gap
+                free[j] = (
+                    is_inequality and gap > ACTIVE_RTOL * scale and not active_set[basis_rows[j]]
+                )
                 y[j] = 0 if free[j] else -gap
-        program = boxqp.Program(H, q, lower, upper, ROUNDING * slop)
+        program = boxqp.Program(H, q, lower, upper, ROUNDING * q_sizes)
         pivots += boxqp.solve(program, y, free, work, limit - pivots)
-        error, settled = move(x, basis @ y if len(basis) else y, curvatures)
+        error, converged = move(x, basis @ y if len(basis) else y, curvatures)
         for j in range(size):
-            if len(basis) and owner[j] >= 0:
-                tight[owner[j]] = y[j] == lower[j]
+            if len(basis) and basis_rows[j] >= 0:
+                active_set[basis_rows[j]] = y[j] == lower[j]
             elif y[j] == lower[j] or y[j] == upper[j]:
                 x[j] = rows.lower[j] if y[j] == lower[j] else rows.upper[j]
-        if pivots >= limit or (settled and attempt):
+        if pivots >= limit or (converged and attempt):
             break
     if pivots < limit and boxqp.hidden_step(program, y, free, work):
-        error += length_of(basis @ y if len(basis) else y, curvatures)
+        error += relative_length(basis @ y if len(basis) else y, curvatures)
     noise = noise_level(sizes, curvatures, len(basis) > 0)
-    active, off = snap(rows, x, tight, noise, curvatures)
+    active, off = snap(rows, x, active_set, noise, curvatures)
     error = error + off if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots + 1, error)

@@ -19,39 +19,48 @@ from pymc_projected.operators.algebra import (
     to_sparse,
 )
 from pymc_projected.solvers import snap
-from pymc_projected.solvers.active_set import ball, dispatch, sequence
-from pymc_projected.solvers.active_set import qr_fallback as careful
+from pymc_projected.solvers.active_set import ball, dispatch, qr_fallback, sequence
 from pymc_projected.solvers.active_set.bands import bands_of, bandwidth
 from pymc_projected.solvers.active_set.dual import Dual
-from pymc_projected.solvers.active_set.knots import Knotted
+from pymc_projected.solvers.active_set.knots import Knots
 from pymc_projected.solvers.active_set.primal import Primal
 from pymc_projected.solvers.active_set.terms import Terms, misfits
-from pymc_projected.solvers.active_set.working import Columns, Working
-from pymc_projected.solvers.base import (
-    EXACT,
-    DirectSolver,
-    Inputs,
-    Problem,
-    Solution,
-    State,
-)
+from pymc_projected.solvers.active_set.working import Columns, WorkingSet
+from pymc_projected.solvers.base import EXACT, DirectSolver, Inputs, Problem, Solution, State
 
 MAX_SIZE = 6000
+"""A dense Hessian of this many unknowns takes 290 MB, and the kernels keep several."""
 MAX_ROWS = 4000
+"""The dual keeps two dense matrices of this order, and factorises one at each block pivot."""
 MAX_ORTHANT = 1500
+"""The search for an orthant's basis takes cubic time, and is not tried for more unknowns."""
 FEW_SUMS = 8
+"""With up to this many simplices, few components are free and a working set stays small."""
+# Up to this many unknowns, Python costs more than a solve, so the whole chain is compiled.
 _TINY = 40
+# From this many unknowns on, a working set is quicker than pivoting on all the components.
 _WORKING_FROM = 150
+# Above this many unknowns, simplices do without Gram matrices if the columns have few entries.
 _WIDE_FROM = 1000
+_MOST_COLUMN_ENTRIES = 200
+# Beyond `MAX_SIZE` unknowns, a working set larger than this is left to an iterative solver.
 _MOST_WORKING = 1000
-_TROUBLE = 1e-3
+# An exact kernel's error is far smaller than this, unless the Hessian is too ill-conditioned.
+_LARGEST_ERROR = 1e-3
+# A solve that needs more pivots than these, and more for each unknown and row, is cycling.
+_BASE_PIVOTS = 100
+_PIVOTS_PER_ROW = 20
+# The kernel for knots beats an orthant's pivots on a sequence of at least this many bandwidths.
+_FEWEST_BANDWIDTHS = 8
+# A dense product is quicker than a sparse one once this fraction of the entries is stored.
+_DENSE_FROM = 0.03
 
 
 class ActiveSetSolver(DirectSolver):
-    """Pivots on a sequence's segments, in the primal for a box or an orthant, else in the dual.
+    """This solver pivots on a sequence's segments or knots, in the primal, or in the dual.
 
-    A draw that such a kernel cannot vouch for is solved again, by QR.
-    A draw depends only on its inputs and the previous x, so a resumed chain repeats exactly.
+    If the kernel's error is too large, the draw is solved again by QR. A draw depends only on its
+    inputs and the previous x, so a resumed chain repeats exactly.
     """
 
     name = "active_set"
@@ -59,13 +68,15 @@ class ActiveSetSolver(DirectSolver):
 
     def __init__(self, problem: Problem, tol: float, max_iter: int | None) -> None:
         super().__init__(problem, tol, max_iter)
-        region, self._width = problem.region, sequence_width(problem)
-        self._flat = replace(region, curves=()) if region.curves else region
-        self.workspace = _prepare(self._matrices(), self._flat, self._width, is_wide(problem))
-        self._careful: careful.Careful | None = None
+        region = problem.region
+        self._width = sequence_width(problem)
+        self._polyhedron = replace(region, curves=()) if region.curves else region
+        self.workspace = _prepare(self._matrices(), self._polyhedron, self._width, is_wide(problem))
+        self._qr: qr_fallback.QRSolver | None = None
         tiny = region.size <= _TINY and len(self.workspace.terms.data) <= _TINY**2
         self.is_tiny = tiny and not (region.curves or problem.n_reweighted)
-        self.pivot_limit = max_iter or 100 + 20 * (region.size + len(self._flat.rows.d))
+        rows = region.size + len(self._polyhedron.rows.d)
+        self.pivot_limit = max_iter or _BASE_PIVOTS + _PIVOTS_PER_ROW * rows
 
     @staticmethod
     def unsupported_reason(problem: Problem) -> str | None:
@@ -79,29 +90,36 @@ class ActiveSetSolver(DirectSolver):
         if any(not is_explicit(m) and stored_entries(m) > MAX_SIZE**2 for m in problem.matrices):
             return "it needs the entries of A, which is a large operator"
         rows = len(region.rows.d)
-        if rows > MAX_ROWS and not is_separate(region):
+        if rows > MAX_ROWS and not is_bounds_and_simplices(region):
             return f"it is dense, and the set has {rows:,} rows (the limit is {MAX_ROWS:,})"
         return None
 
     def reweighted(self, roots: Array) -> DirectSolver:
-        """Only the curved terms' entries and Gram matrices are made anew."""
-        other, old, count = copy(self), self.workspace.terms, len(roots)
-        other.problem, other._careful = self.problem.reweighted(roots), None
-        data, grams, diagonals = old.data.copy(), old.grams.copy(), old.diagonals.copy()
+        """Return a copy in which only the reweighted terms' entries and Gram matrices are new."""
+        other = copy(self)
+        old = self.workspace.terms
+        count = len(roots)
+        other.problem = self.problem.reweighted(roots)
+        other._qr = None
+        data = old.data.copy()
+        grams = old.grams.copy()
+        diagonals = old.diagonals.copy()
         data[: old.indptr[count]] *= np.repeat(roots, np.diff(old.indptr[: count + 1]).astype(int))
         for term, matrix in enumerate(other.problem.matrices[: self.problem.n_reweighted]):
             gram = _gram(matrix if is_explicit(matrix) else to_dense(matrix))
-            grams[term], diagonals[term] = self._form(gram), gram.diagonal()
+            grams[term] = self._form(gram)
+            diagonals[term] = gram.diagonal()
         terms = old._replace(data=data, grams=grams, diagonals=diagonals)
         other.workspace = self.workspace._replace(terms=terms)
         return other
 
     def _form(self, gram: Matrix) -> Array:
-        """A Gram matrix as the kernel keeps it."""
+        """Return a Gram matrix in the form that the kernel keeps."""
         if self._width:
             return bands_of(gram, self._width)
-        basis = getattr(self.workspace, "basis", ())
-        return basis.T @ to_dense(gram) @ basis if len(basis) else to_dense(gram)  # type: ignore[union-attr]
+        if isinstance(self.workspace, Primal) and len(self.workspace.basis):
+            return self.workspace.basis.T @ to_dense(gram) @ self.workspace.basis
+        return to_dense(gram)
 
     def solve(self, inputs: Inputs, previous: State) -> Solution:
         solve = self._solve_in_ball if self.problem.region.curves else self._solve
@@ -114,47 +132,49 @@ class ActiveSetSolver(DirectSolver):
         if self.problem.region.curves or self.problem.n_reweighted:
             return self.problem.state(x, targets)
         weights = np.ones(len(self.problem.matrices) + len(self.problem.region.penalties))
-        inputs, rows, zeros = (
-            Inputs(weights, targets, targets, targets[:0]),
-            self.workspace.rows,
-            np.zeros(len(x)),
-        )
+        inputs = Inputs(weights, targets, targets, targets[:0])
+        rows = self.workspace.rows
+        zeros = np.zeros(len(x))
         self.problem.check_sizes(x, weights, targets, targets)
         active, _ = snap.snap(rows, x.copy(), np.zeros(len(rows.d), np.bool_), zeros, zeros)
         return State(x, active, misfits(self.workspace.terms, inputs, rows, x))
 
     @property
     def accepted_error(self) -> float:
-        """An exact solver's error is far below ``tol``, or else a sign of trouble."""
-        return min(self.tol or EXACT, _TROUBLE)
+        """The largest error of a kernel that does not call for the QR fallback."""
+        return min(self.tol or EXACT, _LARGEST_ERROR)
 
     def _matrices(self) -> list[sp.csr_array]:
-        """A ball's multiplier is the weight of one more term."""
+        """Return the terms' matrices, with one more for a ball."""
         identity = sp.eye_array(self.problem.size, format="csr")
         balls = [identity[part] for part, _ in self.problem.region.curves]
         return [*map(to_sparse, self.problem.matrices), *balls]
 
     def _fits_densely(self) -> bool:
         size = self.problem.size
-        return size * max(size, int(self.workspace.terms.edges[-1])) <= careful.MAX_ENTRIES
+        return size * max(size, int(self.workspace.terms.edges[-1])) <= qr_fallback.MAX_ENTRIES
 
     def _solve(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
+        """Solve over the polyhedron, by the kernel and then if necessary by QR."""
         x = start.copy()
         outcome = dispatch.solve_one(self.workspace, inputs, x, self.pivot_limit)
-        pivots, cut_short = outcome.pivots, self.max_iter and outcome.pivots >= self.max_iter
+        pivots = outcome.pivots
+        cut_short = self.max_iter and outcome.pivots >= self.max_iter
         if not outcome.error <= self.accepted_error and not cut_short and self._fits_densely():
-            self._careful = self._careful or careful.Careful(self._matrices(), self._flat)
+            self._qr = self._qr or qr_fallback.QRSolver(self._matrices(), self._polyhedron)
             # A kernel that has diverged leaves an x so large that QR could not refine it away.
-            is_better = self._careful.objective(inputs, x) <= self._careful.objective(inputs, start)
-            other = (x if is_better and self._flat.contains(x, snap.ROUNDING) else start).copy()
-            second = self._careful.solve(inputs, other, start, self.pivot_limit)
+            is_better = self._qr.objective(inputs, x) <= self._qr.objective(inputs, start)
+            is_usable = is_better and self._polyhedron.contains(x, snap.ROUNDING)
+            other = (x if is_usable else start).copy()
+            second = self._qr.solve(inputs, other, start, self.pivot_limit)
             pivots += second.pivots
             if not outcome.error <= second.error:
-                x, outcome = other, second
+                x = other
+                outcome = second
         return State(x, outcome.active, outcome.misfits), pivots, outcome.error
 
     def _solve_in_ball(self, inputs: Inputs, start: Array) -> tuple[State, int, float]:
-        """The sphere's multiplier is the weight of one more term, which pulls x to the centre."""
+        """Solve with the sphere's multiplier as the weight of one more term, about its centre."""
         part, sphere = self.problem.region.curves[0]
         assert isinstance(sphere, Sphere)
         place = len(self.problem.matrices)
@@ -177,32 +197,35 @@ class ActiveSetSolver(DirectSolver):
 
 
 def sequence_width(problem: Problem) -> int | None:
-    """The `bandwidth`, if a kernel for sequences suits the problem."""
+    """Return the `bandwidth` if a kernel for sequences suits the problem, or else None."""
     if sequence.edge_limits(problem.region) is not None:
         return bandwidth(problem)
-    if as_bent(problem.region) is None or (width := bandwidth(problem)) is None:
+    width = None if as_bent(problem.region) is None else bandwidth(problem)
+    if width is None:
         return None
     # Where the band is wide, an orthant's pivots are cheaper.
-    return width if 8 * width <= problem.size or not primal_coordinates(problem.region) else None
+    is_narrow = _FEWEST_BANDWIDTHS * width <= problem.size
+    return width if is_narrow or not primal_coordinates(problem.region) else None
 
 
 def is_wide(problem: Problem) -> bool:
-    """Whether x is long simplices, whose Gram matrices would not fit or would not pay."""
-    region, size = problem.region, problem.size
+    """Return whether x is long simplices, whose Gram matrices would not fit or not pay."""
+    region = problem.region
+    size = problem.size
     if size <= _WIDE_FROM or region.sums is None or region.penalties or problem.n_reweighted:
         return False
     entries = sum(map(stored_entries, problem.matrices))
-    cheap = entries <= (200 * size if size <= MAX_SIZE else MAX_SIZE**2)
+    cheap = entries <= (_MOST_COLUMN_ENTRIES * size if size <= MAX_SIZE else MAX_SIZE**2)
     return cheap and len(region.h) <= FEW_SUMS and bool((region.sums.groups >= 0).all())
 
 
-def is_separate(region: Region) -> bool:
-    """Whether there are only bounds and simplices."""
+def is_bounds_and_simplices(region: Region) -> bool:
+    """Return whether the region has only bounds and simplices, and no penalty."""
     return not region.penalties and (region.is_box or region.sums is not None)
 
 
 def primal_coordinates(region: Region) -> Orthant | None:
-    """The orthant (empty for a box), or None if only the dual will do."""
+    """Return the region as an orthant (empty for a box), or None if it needs the dual."""
     if region.is_box and not region.penalties:
         return Orthant(np.zeros((0, 0)), np.zeros(0, np.int64))
     return as_orthant(region) if region.size <= MAX_ORTHANT else None
@@ -211,9 +234,11 @@ def primal_coordinates(region: Region) -> Orthant | None:
 def _prepare(
     matrices: list[sp.csr_array], region: Region, width: int | None, wide: bool
 ) -> dispatch.Workspace:
-    """The record of the kernel that suits a polyhedron, or a sequence of this bandwidth."""
+    """Return the workspace of the kernel that suits the region."""
     rows = snap.pack(region)
-    stack, n, p = sp.vstack(matrices, format="csr").sorted_indices(), region.size, len(rows.d)
+    stack = sp.vstack(matrices, format="csr").sorted_indices()
+    n = region.size
+    p = len(rows.d)
 
     def terms(stacked: Array) -> Terms:
         return Terms(
@@ -226,37 +251,44 @@ def _prepare(
         )
 
     def columns(part: sp.csr_array) -> Columns:
-        flipped, heights = part.tocsc(), [matrix.shape[0] for matrix in matrices]
-        arrays = flipped.indptr.astype(np.uint64), flipped.indices.astype(np.uint32), flipped.data
-        return Columns(*arrays, np.repeat(np.arange(len(matrices)), heights))
+        by_column = part.tocsc()
+        heights = [matrix.shape[0] for matrix in matrices]
+        indptr = by_column.indptr.astype(np.uint64)
+        indices = by_column.indices.astype(np.uint32)
+        return Columns(
+            indptr, indices, by_column.data, np.repeat(np.arange(len(matrices)), heights)
+        )
 
     if wide and region.sums is not None:
         room = np.empty((2, (n if n <= MAX_SIZE else _MOST_WORKING) ** 2))
-        return Working(
+        return WorkingSet(
             terms(np.zeros((0, 0, 0))), rows, room[0], room[1], region.sums, columns(stack)
         )
     grams = [_gram(matrix) for matrix in matrices]
     if width:
         bands = terms(np.array([bands_of(gram, width) for gram in grams]))
         space = np.empty((n, width)), np.empty((n, width))
-        if bent := as_bent(region):
-            return Knotted(bands, rows, *space, bent)
-        return sequence.Banded(bands, rows, *space, *sequence.edge_limits(region) or ())
-    dense, hessian, factor = np.zeros((len(grams), n, n)), *np.empty((2, n, n))
+        convex = as_bent(region)
+        if convex:
+            return Knots(bands, rows, *space, convex)
+        return sequence.Segments(bands, rows, *space, *sequence.edge_limits(region) or ())
+    dense = np.zeros((len(grams), n, n))
+    hessian, factor = np.empty((2, n, n))
     for place, gram in zip(dense, grams, strict=True):
         place[:] = to_dense(gram)
-    if is_separate(region) and n >= _WORKING_FROM:
+    if is_bounds_and_simplices(region) and n >= _WORKING_FROM:
         sums = region.sums or Sums(np.full(n, -1), np.zeros(0), np.zeros(0, np.int64))
-        return Working(
+        return WorkingSet(
             terms(dense), rows, hessian.ravel(), factor.ravel(), sums, columns(stack[:0])
         )
-    if orthant := primal_coordinates(region):
+    orthant = primal_coordinates(region)
+    if orthant:
         dense = orthant.basis.T @ dense @ orthant.basis if len(orthant.basis) else dense
         return Primal(terms(dense), rows, hessian, factor, orthant.basis, orthant.row)
     return Dual(terms(dense), rows, hessian, factor, np.empty((p, n)), *np.empty((2, p, p)))
 
 
 def _gram(matrix: Matrix) -> Matrix:
-    if sp.issparse(matrix) and matrix.nnz > 0.03 * matrix.shape[0] * matrix.shape[1]:
+    if sp.issparse(matrix) and matrix.nnz > _DENSE_FROM * matrix.shape[0] * matrix.shape[1]:
         matrix = matrix.toarray()
     return matrix.T @ matrix

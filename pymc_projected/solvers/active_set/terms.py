@@ -15,6 +15,12 @@ from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.snap import PackedRows, slack
 
 ROUNDS = 6
+"""Iterative refinement that has not converged after this many rounds is left to the QR fallback."""
+# A vectorised loop pays only for a row with at least this many entries.
+_SHORTEST_RUN = 8
+# A step is rounding if its square is this small a part of x's, and its `relative_length` is small.
+_ROUNDING_SQUARED = 1e-18
+_SMALL_STEP = 1e-4
 _ONE = np.uint64(1)  # unsigned indices spare Numba its check for negative ones
 
 
@@ -33,7 +39,7 @@ class Terms(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a kernel says of the x that it has written."""
+    """A kernel's description of the x that it has written, with its pivots and error."""
 
     active: Mask
     misfits: Array
@@ -43,15 +49,15 @@ class Outcome(NamedTuple):
 
 @kernel
 def hessian(terms: Terms, weights: Array, out: Array) -> Array:
-    """The weighted sum of the Gram matrices."""
+    """Write the weighted sum of the Gram matrices into ``out``, and return it."""
     count = len(terms.grams)
     np.dot(weights[:count], terms.grams.reshape(count, -1), out.reshape(-1))
     return out
 
 
 @kernel
-def curvatures_of(terms: Terms, weights: Array) -> Array:
-    """The Hessian's diagonal."""
+def hessian_diagonal(terms: Terms, weights: Array) -> Array:
+    """Return the Hessian's diagonal, which the kernels call the curvatures."""
     curvatures = np.zeros(terms.diagonals.shape[1])
     for term in range(len(terms.diagonals)):
         for i in range(len(curvatures)):
@@ -61,59 +67,79 @@ def curvatures_of(terms: Terms, weights: Array) -> Array:
 
 @kernel(inline="always")
 def _is_run(indices: Indices, start: int, stop: int) -> bool:
-    """Whether a row's columns are consecutive, so that its loops can be vectorised."""
-    return stop - start > 7 and indices[stop - _ONE] - indices[start] == stop - start - _ONE
+    """Return whether a row's columns are consecutive, so that its loops can be vectorised."""
+    return (
+        stop - start >= _SHORTEST_RUN
+        and indices[stop - _ONE] - indices[start] == stop - start - _ONE
+    )
 
 
 @kernel(inline="always")
 def _row_product(
     indptr: Indices, indices: Indices, data: Array, row: int, x: Array
 ) -> tuple[float, float]:
-    start, stop = indptr[row], indptr[row + _ONE]
+    """Return one row's product with x, and the sum of its terms' absolute values."""
+    start = indptr[row]
+    stop = indptr[row + _ONE]
     value = size = 0.0
     if _is_run(indices, start, stop):
         first = np.uint64(indices[start])
         for step in range(stop - start):
             term = data[start + step] * x[first + step]
-            value, size = value + term, size + abs(term)
+            value += term
+            size += abs(term)
     else:
         for entry in range(start, stop):
             term = data[entry] * x[indices[entry]]
-            value, size = value + term, size + abs(term)
+            value += term
+            size += abs(term)
     return value, size
 
 
 @kernel(fastmath=REASSOCIATE)
-def descent(terms: Terms, inputs: Inputs, x: Array) -> tuple[Array, Array]:
-    """Minus the gradient, and the size of the terms that were summed for it."""
-    indptr, indices, data, edges = terms.indptr, terms.indices, terms.data, terms.edges
-    targets, noise = inputs.targets, inputs.noise
-    total, sizes = np.zeros(len(x)), np.zeros(len(x))
+def negative_gradient(terms: Terms, inputs: Inputs, x: Array) -> tuple[Array, Array]:
+    """Return minus the gradient, and the size of the terms that were summed for it."""
+    indptr = terms.indptr
+    indices = terms.indices
+    data = terms.data
+    edges = terms.edges
+    targets = inputs.targets
+    noise = inputs.noise
+    total = np.zeros(len(x))
+    sizes = np.zeros(len(x))
     for i in range(len(inputs.linear_term)):
-        total[i], sizes[i] = -inputs.linear_term[i], abs(inputs.linear_term[i])
+        total[i] = -inputs.linear_term[i]
+        sizes[i] = abs(inputs.linear_term[i])
     for term in range(len(edges) - 1):
-        weight, root = inputs.weights[term], np.sqrt(inputs.weights[term])
+        weight = inputs.weights[term]
+        root = np.sqrt(inputs.weights[term])
         for row in range(edges[term], edges[term + 1]):
             value, size = _row_product(indptr, indices, data, row, x)
-            pull = weight * (targets[row] - value) + root * noise[row]
-            size, start, stop = weight * size + abs(pull), indptr[row], indptr[row + _ONE]
+            residual = weight * (targets[row] - value) + root * noise[row]
+            size = weight * size + abs(residual)
+            start = indptr[row]
+            stop = indptr[row + _ONE]
             if _is_run(indices, start, stop):
                 first = np.uint64(indices[start])
                 for step in range(stop - start):
-                    total[first + step] += data[start + step] * pull
+                    total[first + step] += data[start + step] * residual
                     sizes[first + step] += abs(data[start + step]) * size
             else:
                 for entry in range(start, stop):
-                    total[indices[entry]] += data[entry] * pull
+                    total[indices[entry]] += data[entry] * residual
                     sizes[indices[entry]] += abs(data[entry]) * size
     return total, sizes
 
 
 @kernel(fastmath=REASSOCIATE)
 def misfits(terms: Terms, inputs: Inputs, rows: PackedRows, x: Array) -> Array:
-    """`State.misfits`."""
-    indptr, indices, data, edges = terms.indptr, terms.indices, terms.data, terms.edges
-    targets, sums = inputs.targets, np.zeros(len(inputs.weights))
+    """Return `State.misfits` at x."""
+    indptr = terms.indptr
+    indices = terms.indices
+    data = terms.data
+    edges = terms.edges
+    targets = inputs.targets
+    sums = np.zeros(len(inputs.weights))
     for term in range(len(edges) - 1):
         for row in range(edges[term], edges[term + 1]):
             sums[term] += (_row_product(indptr, indices, data, row, x)[0] - targets[row]) ** 2
@@ -124,23 +150,25 @@ def misfits(terms: Terms, inputs: Inputs, rows: PackedRows, x: Array) -> Array:
 
 
 @kernel
-def length_of(change: Array, curvatures: Array) -> float:
-    """A change in x, over a spread that the Gaussian's own cannot be below."""
+def relative_length(change: Array, curvatures: Array) -> float:
+    """Return a step's norm over ``√Σ 1/H_ii``, a lower bound on the Gaussian's spread."""
     length = spread = scaled = 0.0
     for i in range(len(change)):
         if curvatures[i] > 0:
-            length, spread = length + change[i] ** 2, spread + 1 / curvatures[i]
+            length += change[i] ** 2
+            spread += 1 / curvatures[i]
             scaled += curvatures[i] * change[i] ** 2
-    # Also in even units, so that one loosely held component cannot hide the others' error.
+    # The second ratio stops one weakly determined component from hiding the others' error.
     return np.sqrt(max(length / spread, scaled / len(change))) if spread else 0.0
 
 
 @kernel
 def move(x: Array, change: Array, curvatures: Array) -> tuple[float, bool]:
-    """Add the change; return its `length_of`, and whether it was only rounding."""
-    scaled = reach = 0.0
+    """Add the change to x; return its `relative_length`, and whether it was only rounding."""
+    scaled = x_squared = 0.0
     for i in range(len(x)):
         x[i] += change[i]
-        scaled, reach = scaled + curvatures[i] * change[i] ** 2, reach + curvatures[i] * x[i] ** 2
-    length = length_of(change, curvatures)
-    return length, scaled <= 1e-18 * reach and length < 1e-4
+        scaled += curvatures[i] * change[i] ** 2
+        x_squared += curvatures[i] * x[i] ** 2
+    length = relative_length(change, curvatures)
+    return length, scaled <= _ROUNDING_SQUARED * x_squared and length < _SMALL_STEP

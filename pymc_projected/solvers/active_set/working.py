@@ -1,8 +1,9 @@
-"""A whole draw over bounds and simplices, for many components of which few are free.
+"""Solve over bounds and simplices, for many components of which few are free.
 
-Pivoting runs on a working set: the free components, and those that pull hardest on their bounds.
-The set grows until no other component pulls. In each simplex the largest component, its *payer*,
-makes up the total, which leaves a box for the others.
+Pivoting runs on a working set: the free components, and those that violate the KKT conditions most.
+The set grows until no other component violates them. As in the reduced gradient method, the largest
+component of each simplex is its basic variable, which the total determines. That leaves a box for
+the others.
 """
 
 from typing import NamedTuple
@@ -17,16 +18,19 @@ from pymc_projected.solvers.active_set.terms import (
     ROUNDS,
     Outcome,
     Terms,
-    curvatures_of,
-    descent,
-    length_of,
+    hessian_diagonal,
     misfits,
     move,
+    negative_gradient,
+    relative_length,
 )
 from pymc_projected.solvers.base import Inputs
 from pymc_projected.solvers.snap import ROUNDING, PackedRows, noise_level, snap
 
+# Each round costs a gradient of all of x, so it may admit at least this many components.
 _FEWEST_NEW = 24
+# This keeps a component that no term sees from causing a division by zero.
+_TINY = 1e-300
 
 
 class Columns(NamedTuple):
@@ -38,8 +42,8 @@ class Columns(NamedTuple):
     terms: Indices
 
 
-class Working(NamedTuple):
-    """``hessian`` and ``factor`` are flat work space. A box has no simplices in ``sums``.
+class WorkingSet(NamedTuple):
+    """The workspace of this kernel, with flat matrices. A box has no simplices in ``sums``.
 
     Very wide simplices have ``columns`` in place of Gram matrices. Their solve fails if the set
     outgrows the work space.
@@ -54,73 +58,84 @@ class Working(NamedTuple):
 
 
 @kernel
-def _payers(sums: Sums, x: Array, spent: Mask) -> Indices:
-    """Each component's payer, or -1. One that has been overdrawn is the last choice."""
+def _choose_basic(sums: Sums, x: Array, was_infeasible: Mask) -> Indices:
+    """Return each component's basic variable, or -1, avoiding those that went negative."""
     best = np.full(len(sums.totals) + 1, -1)
     for i in range(len(x)):
         group = sums.groups[i]
-        rival = best[group]
-        if group >= 0 and (rival < 0 or (spent[rival], x[i]) > (spent[i], x[rival])):
+        current = best[group]
+        if group >= 0 and (
+            current < 0 or (was_infeasible[current], x[i]) > (was_infeasible[i], x[current])
+        ):
             best[group] = i
     return best[sums.groups]
 
 
 @kernel
-def _make_up(sums: Sums, payers: Indices, x: Array) -> None:
-    owed = sums.totals.copy()
+def _restore_totals(sums: Sums, basic: Indices, x: Array) -> None:
+    """Set each basic variable so that its simplex has the right total."""
+    remainders = sums.totals.copy()
     for i in range(len(x)):
-        if payers[i] >= 0 and payers[i] != i:
-            owed[sums.groups[i]] -= x[i]
+        if basic[i] >= 0 and basic[i] != i:
+            remainders[sums.groups[i]] -= x[i]
     for i in range(len(x)):
-        if payers[i] == i:
-            x[i] = owed[sums.groups[i]]
+        if basic[i] == i:
+            x[i] = remainders[sums.groups[i]]
 
 
 @kernel
-def _admit(rows: PackedRows, x: Array, q: Array, slop: Array, roots: Array, chosen: Mask) -> int:
-    """Add the components that may pull, the hardest first; return how many surely do."""
-    pulls, wanting, sure = np.full(len(x), -np.inf), 0, 0
+def _admit(
+    rows: PackedRows, x: Array, q: Array, dual_tol: Array, roots: Array, chosen: Mask
+) -> int:
+    """Add the worst possible KKT violators to the set; return how many are certain or left."""
+    scores = np.full(len(x), -np.inf)
+    candidates = 0
+    certain = 0
     for i in range(len(x)):
         if not chosen[i] and rows.lower[i] < rows.upper[i]:
-            pull = q[i] if x[i] == rows.lower[i] else -q[i]
-            if pull > -slop[i]:
-                pulls[i], wanting, sure = pull / roots[i], wanting + 1, sure + (pull > slop[i])
+            inward = q[i] if x[i] == rows.lower[i] else -q[i]
+            if inward > -dual_tol[i]:
+                scores[i] = inward / roots[i]
+                candidates += 1
+                certain += inward > dual_tol[i]
     room = max(_FEWEST_NEW, int(np.count_nonzero(chosen)) // 2)
-    least = np.partition(pulls, len(x) - room)[len(x) - room] if wanting > room else -np.inf
+    least = np.partition(scores, len(x) - room)[len(x) - room] if candidates > room else -np.inf
     for i in range(len(x)):
-        chosen[i] |= pulls[i] >= least and pulls[i] > -np.inf
-    return max(sure, wanting - room)
+        chosen[i] |= scores[i] >= least and scores[i] > -np.inf
+    return max(certain, candidates - room)
 
 
 @kernel
-def _gather(grams: Array, weights: Array, members: Indices, payers: Indices, K: Array) -> None:
-    """The Hessian in the members' own directions, each of which its payer moves against."""
+def _gather(grams: Array, weights: Array, members: Indices, basic: Indices, K: Array) -> None:
+    """Write the members' reduced Hessian into K, with the basic variables eliminated."""
     for a in range(len(members)):
-        i, row = members[a], K[a]
+        i = members[a]
+        row = K[a]
         row[:] = 0
         for term in range(len(grams)):
-            own, paid, weight = grams[term, i], grams[term, max(payers[i], 0)], weights[term]
-            pays = 1.0 if payers[i] >= 0 else 0.0
+            own = grams[term, i]
+            of_basic = grams[term, max(basic[i], 0)]
+            weight = weights[term]
+            has_basic = 1.0 if basic[i] >= 0 else 0.0
             for b in range(a + 1):
                 j = members[b]
-                entry = own[j] - pays * paid[j]
-                if payers[j] >= 0:
-                    entry -= own[payers[j]] - pays * paid[payers[j]]
+                entry = own[j] - has_basic * of_basic[j]
+                if basic[j] >= 0:
+                    entry -= own[basic[j]] - has_basic * of_basic[basic[j]]
                 row[b] += weight * entry
         for b in range(a):
             K[b, a] = row[b]
 
 
 @kernel
-def _multiply(
-    columns: Columns, weights: Array, members: Indices, payers: Indices, K: Array
-) -> None:
-    """As `_gather`, from the columns."""
+def _multiply(columns: Columns, weights: Array, members: Indices, basic: Indices, K: Array) -> None:
+    """Compute what `_gather` does, from the columns in place of the Gram matrices."""
     indptr, indices, data, terms = columns
-    image, products = np.zeros(len(terms)), np.empty(len(payers))
-    others = np.unique(np.concatenate((members, payers[members])))
+    image = np.zeros(len(terms))
+    products = np.empty(len(basic))
+    others = np.unique(np.concatenate((members, basic[members])))
     for a, i in enumerate(members):
-        for column, sign in ((i, 1), (payers[i], -1)):
+        for column, sign in ((i, 1), (basic[i], -1)):
             for entry in range(indptr[column], indptr[column + 1]):
                 image[indices[entry]] += sign * weights[terms[indices[entry]]] * data[entry]
         for j in others:
@@ -129,80 +144,99 @@ def _multiply(
                 total += data[entry] * image[indices[entry]]
             products[j] = total
         for b in range(a + 1):
-            K[a, b] = K[b, a] = products[members[b]] - products[payers[members[b]]]
-        for column in (i, payers[i]):
+            K[a, b] = K[b, a] = products[members[b]] - products[basic[members[b]]]
+        for column in (i, basic[i]):
             for entry in range(indptr[column], indptr[column + 1]):
                 image[indices[entry]] = 0
 
 
 @kernel
-def _spread(y: Array, members: Indices, payers: Indices) -> Array:
-    """The change in all of x."""
-    change = np.zeros(len(payers))
+def _expand(y: Array, members: Indices, basic: Indices) -> Array:
+    """Return the change in all of x, given the change y in the members."""
+    change = np.zeros(len(basic))
     for a in range(len(members)):
         change[members[a]] = y[a]
-        if payers[members[a]] >= 0:
-            change[payers[members[a]]] -= y[a]
+        if basic[members[a]] >= 0:
+            change[basic[members[a]]] -= y[a]
     return change
 
 
 @kernel
-def solve(fixed: Working, inputs: Inputs, x: Array, limit: int) -> Outcome:
+def solve(workspace: WorkingSet, inputs: Inputs, x: Array, limit: int) -> Outcome:
     """Move x to the minimiser, in at most ``limit`` pivots."""
-    terms, rows, sums, size = fixed.terms, fixed.rows, fixed.sums, len(x)
-    curvatures = curvatures_of(terms, inputs.weights)
-    roots, spent = np.sqrt(curvatures) + 1e-300, np.zeros(size, np.bool_)
-    chosen, payers = (rows.lower < x) & (x < rows.upper), _payers(sums, x, spent)
-    is_wide = len(fixed.columns.data) > 0
+    terms = workspace.terms
+    rows = workspace.rows
+    sums = workspace.sums
+    size = len(x)
+    curvatures = hessian_diagonal(terms, inputs.weights)
+    roots = np.sqrt(curvatures) + _TINY
+    was_infeasible = np.zeros(size, np.bool_)
+    chosen = (rows.lower < x) & (x < rows.upper)
+    basic = _choose_basic(sums, x, was_infeasible)
+    is_wide = len(workspace.columns.data) > 0
     if is_wide and chosen.all():
-        chosen = payers == np.arange(size)
+        chosen = basic == np.arange(size)
         x[:] = 0
-        _make_up(sums, payers, x)
-    members, work = np.zeros(0, np.int64), boxqp.workspace(np.empty((0, 0)))
-    K, pivots, refinements, error = np.empty((0, 0)), 0, 0, np.inf
+        _restore_totals(sums, basic, x)
+    members = np.zeros(0, np.int64)
+    work = boxqp.workspace(np.empty((0, 0)))
+    K = np.empty((0, 0))
+    pivots = 0
+    refinements = 0
+    error = np.inf
     while pivots < limit:
-        q, sizes = descent(terms, inputs, x)
-        slop, own = ROUNDING * sizes, q.copy()
+        q, sizes = negative_gradient(terms, inputs, x)
+        dual_tol = ROUNDING * sizes
+        own = q.copy()
         for i in range(size):
-            if payers[i] >= 0:
-                q[i], slop[i] = own[i] - own[payers[i]], slop[i] + ROUNDING * sizes[payers[i]]
-                chosen[i] |= payers[i] == i
-        pulling = _admit(rows, x, q, slop, roots, chosen)
-        wanted = np.nonzero(chosen & (payers != np.arange(size)))[0]
-        count, same = len(wanted), np.array_equal(wanted, members)
-        if count**2 > len(fixed.hessian):
+            if basic[i] >= 0:
+                q[i] = own[i] - own[basic[i]]
+                dual_tol[i] += ROUNDING * sizes[basic[i]]
+                chosen[i] |= basic[i] == i
+        violated = _admit(rows, x, q, dual_tol, roots, chosen)
+        wanted = np.nonzero(chosen & (basic != np.arange(size)))[0]
+        count = len(wanted)
+        same = np.array_equal(wanted, members)
+        if count**2 > len(workspace.hessian):
             error = np.inf
             break
         if not same:
-            members, K = wanted, fixed.hessian[: count**2].reshape(count, count)
+            members = wanted
+            K = workspace.hessian[: count**2].reshape(count, count)
             if is_wide:
-                _multiply(fixed.columns, inputs.weights, members, payers, K)
+                _multiply(workspace.columns, inputs.weights, members, basic, K)
             else:
-                _gather(terms.grams, inputs.weights, members, payers, K)
-            work = boxqp.workspace(fixed.factor[: count**2].reshape(count, count))
-        lower, upper = rows.lower[members] - x[members], rows.upper[members] - x[members]
-        program, y = boxqp.Program(K, q[members], lower, upper, slop[members]), np.zeros(count)
+                _gather(terms.grams, inputs.weights, members, basic, K)
+            work = boxqp.workspace(workspace.factor[: count**2].reshape(count, count))
+        lower = rows.lower[members] - x[members]
+        upper = rows.upper[members] - x[members]
+        program = boxqp.Program(K, q[members], lower, upper, dual_tol[members])
+        y = np.zeros(count)
         free = (lower < 0) & (upper > 0)
         pivots += 1 + boxqp.solve(program, y, free, work, limit - pivots)
-        error, settled = move(x, _spread(y, members, payers), curvatures)
+        error, converged = move(x, _expand(y, members, basic), curvatures)
         for a in range(count):
             if y[a] == lower[a] or y[a] == upper[a]:
                 x[members[a]] = (rows.lower if y[a] == lower[a] else rows.upper)[members[a]]
-        _make_up(sums, payers, x)
-        if pulling:
-            spent[:] = False
-        overdrawn = False
+        _restore_totals(sums, basic, x)
+        if violated:
+            was_infeasible[:] = False
+        is_infeasible = False
         for i in range(size):
-            if payers[i] == i and x[i] < 0:
-                x[i], spent[i], overdrawn = 0, True, True
-        if overdrawn:
-            payers, members, error = _payers(sums, x, spent), members[:0], np.inf
-            _make_up(sums, payers, x)
-        elif not pulling:
+            if basic[i] == i and x[i] < 0:
+                x[i] = 0
+                was_infeasible[i] = True
+                is_infeasible = True
+        if is_infeasible:
+            basic = _choose_basic(sums, x, was_infeasible)
+            members = members[:0]
+            error = np.inf
+            _restore_totals(sums, basic, x)
+        elif not violated:
             refinements += 1
-            if settled or refinements == ROUNDS:
+            if converged or refinements == ROUNDS:
                 if boxqp.hidden_step(program, y, free, work):
-                    error += length_of(_spread(y, members, payers), curvatures)
+                    error += relative_length(_expand(y, members, basic), curvatures)
                 break
     noise = noise_level(sizes, curvatures, False)
     active, off = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)

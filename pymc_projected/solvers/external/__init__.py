@@ -1,1 +1,1 @@
-"""OSQP and CVXPY guess a face, and a linear solve makes it exact."""
+"""Solvers in which OSQP or CVXPY guesses the face, and a linear solve makes the answer exact."""

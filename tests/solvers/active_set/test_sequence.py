@@ -29,7 +29,8 @@ SETS = [
 @given(st.integers(0, 10**6), st.sampled_from(SETS), st.sampled_from([0, 0.1, 10, 1000]))
 def test_it_agrees_with_the_dense_kernels(seed, constraint, strength):
     rng = np.random.default_rng(seed)
-    n, unit = int(rng.integers(2, 60)), 10.0 ** rng.integers(-1, 2)
+    n = int(rng.integers(2, 60))
+    unit = 10.0 ** rng.integers(-1, 2)
     region = constraint._region((n,))
     if strength or region.is_box:
         region = replace(region, penalties=(pmp.difference(n),))
@@ -42,13 +43,11 @@ def test_it_agrees_with_the_dense_kernels(seed, constraint, strength):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(active_set, "bandwidth", lambda problem: None)
         general = ActiveSetSolver(problem, 0.01, None)
-    assert isinstance(solver.workspace, sequence.Banded)
+    assert isinstance(solver.workspace, sequence.Segments)
     state = problem.state(np.zeros(n), targets)
     for index in range(3):
-        expected, found = (
-            batch.minimise(minimiser_of(general), index, state),
-            batch.minimise(minimiser_of(solver), index, state),
-        )
+        expected = batch.minimise(minimiser_of(general), index, state)
+        found = batch.minimise(minimiser_of(solver), index, state)
         state = found.state
         assert found.error < 1e-8
         np.testing.assert_allclose(state.x, expected.state.x, atol=1e-8)

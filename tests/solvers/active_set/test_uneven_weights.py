@@ -11,13 +11,15 @@ import pymc_projected as pmp
 from pymc_projected.gibbs.batch import Batch
 from pymc_projected.gibbs.minimise.choose import make_minimiser
 from pymc_projected.gibbs.projection import feasible_point
-from pymc_projected.solvers.active_set import qr_fallback as careful
+from pymc_projected.solvers.active_set import qr_fallback
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
 from tests.solvers.active_set.decimal_reference import in_ball, in_polyhedron
 
 # The kernel for convex sequences takes no fewer points than this.
-N, DRAWS, TOL = 16, 4, 0.01
+N = 16
+DRAWS = 4
+TOL = 0.01
 T = np.linspace(0, 1, N)
 G = np.random.default_rng(0).standard_normal((N, N))
 # Each set, given the least and greatest value of x, and the truth as a fraction of that range.
@@ -89,7 +91,7 @@ def test_every_draw_is_right_and_converged(solver, name, case):
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("solver", ["active_set", "osqp"])
 def test_a_problem_too_large_for_qr_calls_no_wrong_draw_converged(solver, name, case, monkeypatch):
-    monkeypatch.setattr(careful, "MAX_ENTRIES", 0)
+    monkeypatch.setattr(qr_fallback, "MAX_ENTRIES", 0)
     solver = "cvxpy" if (solver, name) == ("osqp", "ball") else solver
     true, reported = errors(solver, name, case)
     assert (true[reported <= TOL] <= TOL).all()
@@ -98,6 +100,6 @@ def test_a_problem_too_large_for_qr_calls_no_wrong_draw_converged(solver, name, 
 @pytest.mark.parametrize("case", CASES[:2])
 @pytest.mark.parametrize("name", ["convex", "concave", "increasing", "total variation"])
 def test_a_sequence_with_weights_up_to_1e12_apart_needs_no_qr(name, case, monkeypatch):
-    monkeypatch.setattr(careful, "MAX_ENTRIES", 0)
+    monkeypatch.setattr(qr_fallback, "MAX_ENTRIES", 0)
     true, reported = errors("active_set", name, case)
     assert max(true.max(), reported.max()) <= TOL

@@ -13,7 +13,7 @@ from pymc_projected.gibbs.minimise.choose import minimiser_of
 from pymc_projected.gibbs.projection import feasible_point
 from pymc_projected.solvers.active_set import solver as active_set
 from pymc_projected.solvers.active_set.solver import ActiveSetSolver
-from pymc_projected.solvers.active_set.working import Working
+from pymc_projected.solvers.active_set.working import WorkingSet
 from pymc_projected.solvers.base import Problem
 from tests.models import run
 from tests.reference import exact_draw
@@ -27,7 +27,7 @@ def third_draw(constraint, A, weights, rng):
     targets = np.r_[A[:, :: N // 4].mean(axis=1), np.zeros(N)]
     batch = Batch(targets, weights, 3, rng.standard_normal((3, len(targets))).__getitem__)
     solver = ActiveSetSolver(problem, 0.01, None)
-    assert isinstance(solver.workspace, Working)
+    assert isinstance(solver.workspace, WorkingSet)
     state = problem.state(feasible_point(region, np.zeros(N)), targets)
     for index in range(3):
         state, _, error, _ = batch.minimise(minimiser_of(solver), index, state)
@@ -38,11 +38,13 @@ def third_draw(constraint, A, weights, rng):
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.integers(0, 12), st.floats(1, 20))
 def test_it_agrees_with_nnls_however_badly_conditioned(seed, decades, width):
-    rng, weights = np.random.default_rng(seed), np.array([10.0**decades, 1])
+    rng = np.random.default_rng(seed)
+    weights = np.array([10.0**decades, 1])
     A = np.exp(-(((np.linspace(0, N, 60)[:, None] - np.arange(N)) / width) ** 2))
     x, problem, batch = third_draw(pmp.Nonnegative(), A, weights, rng)
     roots = np.repeat(np.sqrt(weights), problem.heights)
-    M, y = roots[:, None] * np.vstack([A, np.eye(N)]), roots * batch.targets + batch.noise(2)
+    M = roots[:, None] * np.vstack([A, np.eye(N)])
+    y = roots * batch.targets + batch.noise(2)
     assert np.linalg.norm(M @ (x - nnls(M, y, maxiter=10**5)[0])) < 1e-2
 
 
@@ -57,7 +59,8 @@ SETS = [
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from(SETS), st.integers(-1, 4))
 def test_it_agrees_with_clarabel_on_simplices_and_boxes(seed, constraint, decades):
-    rng, weights = np.random.default_rng(seed), np.array([10.0**decades, 1])
+    rng = np.random.default_rng(seed)
+    weights = np.array([10.0**decades, 1])
     x, problem, batch = third_draw(constraint, rng.standard_normal((30, N)), weights, rng)
     np.testing.assert_allclose(x, exact_draw(problem, batch, 2, weights), atol=1e-4)
 

@@ -11,9 +11,11 @@ from pymc_projected.gibbs.batch import Batch
 from pymc_projected.gibbs.minimise.choose import make_minimiser
 from pymc_projected.solvers.base import Problem
 from pymc_projected.solvers.choose import Options
-from pymc_projected.solvers.external import polish
+from pymc_projected.solvers.external import kkt, polish
 
-SIDE, SD, DRAWS = 16, 1e-4, 4
+SIDE = 16
+SD = 1e-4
+DRAWS = 4
 T = np.linspace(0, 1, SIDE)
 MONOTONE = pmp.Increasing(0) & pmp.Increasing(1)
 IMAGES = {
@@ -49,10 +51,11 @@ def draws(solver, name):
 
 
 @pytest.mark.parametrize("name", IMAGES)
+@pytest.mark.filterwarnings("error:Sampling will be slow")
 def test_a_draw_needs_few_sparse_factorisations(name, monkeypatch):
     factorised = []
-    splu = polish.splu
-    monkeypatch.setattr(polish, "splu", lambda K: factorised.append(K.shape) or splu(K))
+    splu = kkt.splu
+    monkeypatch.setattr(kkt, "splu", lambda K: factorised.append(K.shape) or splu(K))
     found = draws("osqp", name)
     assert len(factorised) <= 10 * DRAWS
     np.testing.assert_allclose(found, draws("active_set", name), atol=1e-3 * SD)
@@ -62,3 +65,10 @@ def test_a_draw_needs_few_sparse_factorisations(name, monkeypatch):
 def test_the_polish_succeeds_without_dense_pivoting(name, monkeypatch):
     monkeypatch.setattr(polish.PolishedSolver, "_can_pivot", False)
     np.testing.assert_allclose(draws("osqp", name), draws("active_set", name), atol=1e-3 * SD)
+
+
+def test_costly_factorisations_give_one_warning_with_the_way_out(monkeypatch):
+    monkeypatch.setattr(polish, "_SLOW_FACTORISATION", 1e6)
+    with pytest.warns(UserWarning, match="480 rows on 256 unknowns.*coarser grid") as caught:
+        draws("osqp", "ramp")
+    assert len(caught) == 1
