@@ -39,9 +39,9 @@ _DENSE_COST = 4e-4
 _FEWEST_ROUNDS = 8
 # After so many draws in a row have needed dense pivoting, the library is no longer tried first.
 _MOST_FAILURES = 3
-# A factorisation costs about its entries squared over its order. Above this it takes a good part
+# A factorisation costs about its entries squared over its order. Above this it takes a tenth
 # of a second, and a draw may need dozens.
-_SLOW_FACTORISATION = 2e9
+_SLOW_FACTORISATION = 5e8
 # Moving x onto one curved set can lift it off another, so several are visited this many times.
 _CURVE_PASSES = 8
 
