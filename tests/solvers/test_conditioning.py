@@ -86,6 +86,7 @@ problems = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(problems, st.sampled_from(["auto", "active_set"]))
 def test_the_exact_solver_solves_whatever_nnls_does(case, solver):
@@ -97,6 +98,7 @@ def test_the_exact_solver_solves_whatever_nnls_does(case, solver):
     assert true.max() <= 2 * TOL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [name for name in SOLVERS if name != "active_set"])
 @given(problems)
 def test_a_converged_draw_is_within_twice_the_tolerance(solver, case):
@@ -121,7 +123,7 @@ def test_the_qr_fallback_agrees_with_clarabel_on_every_set(case):
         np.testing.assert_array_equal(outcome.active, problem.region.active(x))
 
 
-@pytest.mark.parametrize("sd", [1e-5, 1e-7])
+@pytest.mark.parametrize("sd", [1e-5, pytest.param(1e-7, marks=pytest.mark.slow)])
 def test_precise_relaxation_data_have_the_zeros_of_nnls(sd):
     T = np.logspace(-3, 1, 60)
     rng = np.random.default_rng(0)

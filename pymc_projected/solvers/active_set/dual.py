@@ -127,6 +127,6 @@ def solve(workspace: Dual, inputs: Inputs, x: Array, limit: int) -> Outcome:
         # multiplier is at one must be on that side.
         crossed = kind[row] >= 0 and y[row] * slack(rows, row, x)[0] > 0
         free[row] |= low[row] < y[row] < high[row] or crossed
-    active, off = snap(rows, x, free, noise_level(sizes, curvatures, True), curvatures)
-    error = error + off if pivots < limit else np.inf
+    active, face_error = snap(rows, x, free, noise_level(sizes, curvatures, True), curvatures)
+    error = error + face_error if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots + 1, error)

@@ -171,8 +171,8 @@ def _drop_redundant_bounds(line: Line, limits: Limits) -> None:
     if not len(on_bound):
         return
     if limits.slope:
-        for i in on_bound:
-            line.bound_side[i] = 0
+        for point in on_bound:
+            line.bound_side[point] = 0
         knots = np.nonzero(line.knots)[0]
         line.bound_side[knots[0 if limits.slope > 0 else -1]] = -1
     else:
@@ -501,6 +501,6 @@ def solve(workspace: Knots, inputs: Inputs, x: Array, limit: int) -> Outcome:
         error += distance + relative_length(
             rounding_step(H, workspace.factor, ROUNDING * sizes), curvatures
         )
-    active, off = snap(rows, x, active_set, noise_level(sizes, curvatures, True), curvatures)
-    error = error + off if pivots < limit and stalls <= size else np.inf
+    active, face_error = snap(rows, x, active_set, noise_level(sizes, curvatures, True), curvatures)
+    error = error + face_error if pivots < limit and stalls <= size else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)

@@ -103,6 +103,6 @@ def solve(workspace: Primal, inputs: Inputs, x: Array, limit: int) -> Outcome:
     if pivots < limit and boxqp.hidden_step(program, y, free, work):
         error += relative_length(basis @ y if len(basis) else y, curvatures)
     noise = noise_level(sizes, curvatures, len(basis) > 0)
-    active, off = snap(rows, x, active_set, noise, curvatures)
-    error = error + off if pivots < limit else np.inf
+    active, face_error = snap(rows, x, active_set, noise, curvatures)
+    error = error + face_error if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots + 1, error)

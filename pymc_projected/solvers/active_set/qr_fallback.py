@@ -72,13 +72,13 @@ class QRSolver:
         self._return_to_face(tableau.directions[free:], tableau.active_rows[free:], x)
         # QR rounds x itself and no gradient, so it needs no margin for the rounding of sums.
         noise = noise_level(tableau.scaling * abs(x), tableau.scaling, True) / ROUNDING_MARGIN
-        active, off = snap(self._rows, x, tableau.active, noise, curvatures)
+        active, face_error = snap(self._rows, x, tableau.active, noise, curvatures)
         misfits = [
             ((matrix @ x - inputs.targets[part]) ** 2).sum()
             for matrix, part in zip(self._matrices, self._parts, strict=True)
         ]
         misfits += [abs(D @ x).sum() for D in region.penalties]
-        return Outcome(active, np.array(misfits), pivots + 1, error + off)
+        return Outcome(active, np.array(misfits), pivots + 1, error + face_error)
 
     def _begin(
         self, x: Array, curvatures: Array, strengths: Array, linear_term: Array

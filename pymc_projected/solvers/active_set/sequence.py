@@ -370,6 +370,6 @@ def solve(workspace: Segments, inputs: Inputs, x: Array, limit: int) -> Outcome:
         error += distance_bound(H, workspace.factor, _residual(x, minus_gradient, limits))
         # The distance is for the gradient as it was rounded, so the rounding's effect is added.
         error += relative_length(rounding_step(H, workspace.factor, noise * scaling), curvatures)
-    active, off = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
-    error = error + off if pivots < limit else np.inf
+    active, face_error = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
+    error = error + face_error if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)

@@ -239,6 +239,6 @@ def solve(workspace: WorkingSet, inputs: Inputs, x: Array, limit: int) -> Outcom
                     error += relative_length(_expand(y, members, basic), curvatures)
                 break
     noise = noise_level(sizes, curvatures, False)
-    active, off = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
-    error = error + off if pivots < limit else np.inf
+    active, face_error = snap(rows, x, np.zeros(len(rows.d), np.bool_), noise, curvatures)
+    error = error + face_error if pivots < limit else np.inf
     return Outcome(active, misfits(terms, inputs, rows, x), pivots, error)

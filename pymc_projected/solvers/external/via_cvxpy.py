@@ -162,8 +162,8 @@ class Cvxpy(Library):
         relative = draw.weights / reference.weights
         self._weights.value = relative
         for term, parameter in enumerate(self._row_roots):
-            rows = self.problem.terms[term][1]
-            ratios = draw.scaling.roots[rows] / reference.roots[rows]
+            part = self.problem.terms[term][1]
+            ratios = draw.scaling.roots[part] / reference.roots[part]
             parameter.value = np.sqrt(relative[term]) * ratios
         q = column_ratios * draw.q
         self._q.value = q if self._axes is None else q @ self._axes

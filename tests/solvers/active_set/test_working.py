@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -79,6 +80,7 @@ def test_a_wide_simplex_needs_no_gram_matrix(monkeypatch):
     np.testing.assert_allclose(ours["x"], wide(1200, 1.0)["x"], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_wide_simplex_with_many_free_components_goes_to_another_method():
     draws = wide(7000, 1e-4)
     assert draws["converged"].all() and draws["face_dim"].min() > 3000
