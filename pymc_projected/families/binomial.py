@@ -74,6 +74,9 @@ class Binomial(CountFamily):
         fall = slope / np.maximum(q, _LEAST_PROBABILITY)
         gradient = failures * fall - successes * rise
         observed = log_slope_derivative * gradient + successes * rise**2 + failures * fall**2
+        # The link is evaluated only up to its limit, beyond which the loss is close to a parabola.
+        beyond = predictor - np.clip(predictor, -self.link.limit, self.link.limit)
+        gradient += np.maximum(observed, 0) * beyond
         return Derivatives(gradient, observed, (successes + failures) * rise * fall)
 
     def identity_loss(self, counts: Variates, shape: Array | float, is_draw: bool) -> Loss:

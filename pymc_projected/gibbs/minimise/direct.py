@@ -11,6 +11,8 @@ from pymc_projected.solvers.first_order.lanes import LinearTerms, ReducedGradien
 
 # Either refinement usually needs fewer than ten solves, so one that reaches this many has failed.
 _MOST_SOLVES = 60
+# But under a shape, a stretch whose mean is 0 may shrink by only a few components a Newton step.
+_COMPONENTS_PER_STEP = 10
 # A direct solver takes IRLS weights over almost the whole range that float64 can resolve.
 _WEIGHT_LIMITS = 1e-6, 1e18
 
@@ -53,7 +55,7 @@ class DirectMinimiser(Minimiser):
         targets = inputs.targets.copy()
         newton = Newton(problem, _WEIGHT_LIMITS, perturbed, state.residuals)
         iterations = 0
-        for _ in range(_MOST_SOLVES):
+        for _ in range(_MOST_SOLVES + problem.size // _COMPONENTS_PER_STEP):
             roots = np.sqrt(newton.model.weights)
             targets[:count] = roots * (offsets + newton.model.response)
             solver = self.solver.reweighted(roots)

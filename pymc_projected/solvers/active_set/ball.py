@@ -85,7 +85,7 @@ def _on_sphere(
     radial[part] = (x[part] - sphere.center) * nearest.excess
     # In the norm of the Hessian, the solution moves less with the radius than this step does.
     missed = relative_length(radial, curvatures)
-    if missed <= _NEGLIGIBLE and sphere.holds(x[part]) and sphere.boundary_dim(x[part]) == 0:
+    if missed <= _NEGLIGIBLE and sphere.contains(x[part]) and sphere.boundary_dim(x[part]) == 0:
         return x, nearest.error + missed
     insides = [trial for trial in trials if trial.excess <= 0]
     if not insides:

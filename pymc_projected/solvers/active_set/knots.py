@@ -56,7 +56,7 @@ class Knots(NamedTuple):
     rows: PackedRows
     hessian: Array
     factor: Array
-    convex: Bent
+    convex: ConvexSequence
 
 
 class Line(NamedTuple):

@@ -200,7 +200,7 @@ def sequence_width(problem: Problem) -> int | None:
     """Return the `bandwidth` if a kernel for sequences suits the problem, or else None."""
     if sequence.edge_limits(problem.region) is not None:
         return bandwidth(problem)
-    width = None if as_bent(problem.region) is None else bandwidth(problem)
+    width = None if as_convex_sequence(problem.region) is None else bandwidth(problem)
     if width is None:
         return None
     # Where the band is wide, an orthant's pivots are cheaper.
@@ -268,7 +268,7 @@ def _prepare(
     if width:
         bands = terms(np.array([bands_of(gram, width) for gram in grams]))
         space = np.empty((n, width)), np.empty((n, width))
-        convex = as_bent(region)
+        convex = as_convex_sequence(region)
         if convex:
             return Knots(bands, rows, *space, convex)
         return sequence.Segments(bands, rows, *space, *sequence.edge_limits(region) or ())

@@ -292,7 +292,7 @@ class PolishedSolver(DirectSolver):
         try:
             x += on_face(0 * u, gaps)
             for part, curve in region.curves * (1 if len(region.curves) == 1 else _CURVE_PASSES):
-                normal_step = curve.settle(x[part], partial(along_within, part))
+                normal_step = curve.step_to_boundary(x[part], partial(along_within, part))
                 x += along(part, normal_step) if normal_step.any() else 0
         except RuntimeError:
             return x, np.inf
