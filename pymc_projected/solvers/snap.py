@@ -120,10 +120,10 @@ def _fix_bounds_and_ties(rows: PackedRows, x: Array, active_set: Mask, noise: Ar
                     fixed_values[i] = d[row] / data[first]
     for i in range(size):
         if not np.isnan(fixed_values[i]):
-            fixed_values[find(parent, i)] = fixed_values[i]
+            fixed_values[find_root(parent, i)] = fixed_values[i]
         x[i] = 0.0 if abs(x[i]) <= noise[i] else x[i]
     for i in range(size):
-        root = find(parent, i)
+        root = find_root(parent, i)
         value = x[root] if np.isnan(fixed_values[root]) else fixed_values[root]
         x[i] = min(max(value, rows.lower[i]), rows.upper[i]) + 0.0
 
