@@ -79,6 +79,11 @@ class CountRule(Rule):
     version: int = 2
     jeffreys_share: float = 0.5
     """Each bin gains this share of its leverage, which gives Jeffreys' posterior where A = I."""
+    negligible_count: float = 0.05
+    """In an empty bin with less than half of Jeffreys' pseudo-count, a variate below this is 0.
+
+    Such variates hold 5% of those bins' counts, and their curvature would stall Newton's method.
+    """
     floor_share: float = 0.2
     """In Fisher's weights, a mean counts as at least this share of the mean where counts fell."""
     highest_floor: float = 0.5

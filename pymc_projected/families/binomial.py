@@ -13,7 +13,7 @@ from pymc_projected.checks import Array, Indices
 from pymc_projected.errors import ModelError
 from pymc_projected.families.barrier import barrier_model, floored_inverse
 from pymc_projected.families.base import Loss, TermState, Variates
-from pymc_projected.families.counts import CountFamily
+from pymc_projected.families.counts import CountFamily, gamma_counts
 from pymc_projected.families.links import Identity, Logit, Probit, Sigmoidal
 from pymc_projected.families.smooth import Derivatives
 from pymc_projected.law import COUNTS
@@ -58,7 +58,7 @@ class Binomial(CountFamily):
 
     def variates(self, rng: np.random.Generator) -> Variates:
         counts = self.observed_counts(self.shape)
-        return tuple(rng.standard_gamma(each + self.pseudo_counts) for each in counts)
+        return tuple(gamma_counts(rng, each + self.pseudo_counts) for each in counts)
 
     def augmented(self, fit: TermState, leverages: Array, rng: np.random.Generator) -> Self:
         successes = super().augmented(fit, leverages, rng).data

@@ -35,6 +35,13 @@ def not_counts(name: str, value: float, entry: int) -> ModelError:
     )
 
 
+def gamma_counts(rng: np.random.Generator, shapes: Array) -> Array:
+    """Return Gamma variates with these shapes, of which the negligible ones are exactly 0."""
+    counts = rng.standard_gamma(shapes)
+    is_negligible = (counts < COUNTS.negligible_count) & (shapes < COUNTS.jeffreys_share / 2)
+    return np.where(is_negligible, 0.0, counts)
+
+
 @dataclass(frozen=True, eq=False)
 class CountFamily(Family):
     """A draw replaces each count by a Gamma variate, whose shape is that plus a pseudo-count."""

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_projected.checks import Array
 from pymc_projected.families.barrier import barrier_model, floored_inverse
 from pymc_projected.families.base import Loss, TermState, Variates
-from pymc_projected.families.counts import CountFamily
+from pymc_projected.families.counts import CountFamily, gamma_counts
 from pymc_projected.families.links import Identity, Log
 from pymc_projected.families.smooth import Derivatives
 from pymc_projected.law import COUNTS
@@ -34,7 +34,7 @@ class Poisson(CountFamily):
     links = (Identity, Log)
 
     def variates(self, rng: np.random.Generator) -> Variates:
-        return (rng.standard_gamma(self.data + self.pseudo_counts),)
+        return (gamma_counts(rng, self.data + self.pseudo_counts),)
 
     def derivatives(self, predictor: Array, counts: Variates, shape: Array | float) -> Derivatives:
         mean, slope, log_slope_derivative = self.link.expand(predictor)

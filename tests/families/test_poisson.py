@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.sparse.linalg import aslinearoperator
 
 import pymc_projected as pmp
+from pymc_projected.families.counts import gamma_counts
 from pymc_projected.gibbs.randomness import normals
 from tests.models import run, sample
 from tests.reference import assert_mean, assert_same_mean
@@ -68,7 +69,7 @@ def test_each_solve_agrees_with_cvxpy(solver, constraint, background):
     rows, spread = constraint._region((N,)).rows, np.sqrt(draws["x"].var(axis=0).sum())
     assert draws["converged"].all()
     for index in range(0, 40, 8):
-        y, x = noise.generator(index).standard_gamma(b + pseudo_counts), cp.Variable(N)
+        y, x = gamma_counts(noise.generator(index), b + pseudo_counts), cp.Variable(N)
         mean, seen = A @ x + background, y > 1e-7
         cost = cp.sum(mean) - y[seen] @ cp.log(mean[seen])
         cost += cp.sum_squares(0.1 * x - noise(index)[121:]) / 2

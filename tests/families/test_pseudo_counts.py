@@ -45,6 +45,15 @@ def test_rare_counts_keep_their_total_however_bins_are_tied(options):
     assert abs(totals.mean() - RARE.sum()) < 1.5 * np.sqrt(RARE.sum())
 
 
+@pytest.mark.parametrize(
+    ("shape", "exposure"), [(pmp.Decreasing(), np.arange(1.0, 101)), (pmp.Convex(), np.ones(100))]
+)
+def test_an_empty_tail_gains_few_counts_even_where_half_counts_would_fit_the_shape(shape, exposure):
+    b = np.r_[np.random.default_rng(0).poisson(3000 * np.exp(-np.arange(30) / 2)), [0] * 70]
+    model = build(b, np.diag(exposure), tau=lambda: 1e-7, constraint=shape & POSITIVE)
+    assert pseudo_counts(model)[30:].sum() < 3
+
+
 def test_a_background_leaves_an_empty_bin_its_upper_limit():
     draws = run(build(np.array([0, 1, 9]), np.eye(3), lambda: 1.5, lambda: 1e-12), 1000)
     share = stats.gamma.sf(1.5, [0.5, 1.5, 9.5])
@@ -72,4 +81,6 @@ def test_a_balanced_image_holds_its_photons(background):
     A, L = pmp.gaussian_blur((24, 24), 1.2), pmp.difference((24, 24), boundary="zero")
     b = np.random.default_rng(0).poisson(A @ truth + background)
     model = build(b, A, lambda: background, lambda: pm.Gamma("d", 1, 1e-4), L=L, balanced=True)
-    assert abs(run(model, 128)["b_surplus"].mean()) < 0.8
+    surplus = run(model, 128)["b_surplus"]
+    assert abs(surplus.mean() - 0.3) < 4 / np.sqrt(128)
+    assert abs(surplus.std() - 1) < 4 / np.sqrt(2 * 128)

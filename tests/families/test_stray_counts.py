@@ -55,7 +55,7 @@ def test_stray_counts_give_the_exact_draws(data, solver):
     spread = np.sqrt(draws["x"].var(axis=0).sum())
     assert draws["converged"].all()
     for index in (0, 7, 15):
-        y = family.randomness(noise.generator(index))
+        y = family.variates(noise.generator(index))[0]
         target = noise(index)[len(A) :]
         exact = minimiser(A, y, lambda x, target=target: cp.sum_squares(0.01 * x - target) / 2)
         assert np.linalg.norm(draws["x"][index] - exact) < 0.01 * spread
@@ -92,6 +92,6 @@ def test_total_variation_without_a_background_gives_the_exact_draws():
     spread = np.sqrt(draws["x"].var(axis=0).sum())
     assert draws["converged"].all()
     slowest = int(draws["solver_error"].argmax())
-    y = family.randomness(noise.generator(slowest))
+    y = family.variates(noise.generator(slowest))[0]
     exact = minimiser(A.toarray(), y, lambda x: 2 * cp.norm1(D @ x))
     assert np.linalg.norm(draws["x"][slowest].ravel() - exact) < 0.01 * spread

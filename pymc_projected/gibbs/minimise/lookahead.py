@@ -19,6 +19,11 @@ from pymc_projected.solvers.first_order.lanes import DEFAULT_MAX_ITER, LaneSolve
 # Where IRLS weights are capped, each Newton model is one step of the method of multipliers, and a
 # draw may need hundreds. Renewing them more often than this costs more than it saves.
 _RENEWAL_PERIOD = 10
+# That method can oscillate with a solver's momentum. So for each so many iterations that a draw has
+# taken, its cap on the weights and the period rise by their first values, up to these multiples.
+_PATIENCE = 250
+_HIGHEST_CAP = 16
+_LONGEST_PERIOD = 4
 # Momentum can bring a lane to rest by chance, so its error falls by at most this in one window.
 _STEEPEST_DROP = 3
 # An audit solves on until the error is this many times smaller.
@@ -164,6 +169,9 @@ class LookaheadMinimiser(Minimiser):
     def _iterate(self, count: int) -> None:
         """Run one window, within which the pulls and the Newton models follow the iterates."""
         solver, pulls = self.solver, self._pulls
+        period = _RENEWAL_PERIOD * int(
+            np.clip(solver.ages[self._head] // _PATIENCE, 1, _LONGEST_PERIOD)
+        )
         solver.prepare()
         for done in range(1, count + 1):
             if pulls:
@@ -172,7 +180,7 @@ class LookaheadMinimiser(Minimiser):
             if pulls:
                 pulls.measure(solver.reduced_gradient())
                 pulls.take_damped_step(solver.rates)
-            is_due = done % _RENEWAL_PERIOD == 0 and count - done >= _RENEWAL_PERIOD
+            is_due = done % period == 0 and count - done >= period
             if is_due and self._head in self._moving_models:
                 residuals = solver.residuals()
                 for lane in self._moving_models:
@@ -191,6 +199,11 @@ class LookaheadMinimiser(Minimiser):
             dimension = min(len(solver.problem.typical_weights), solver.problem.size)
             self._moving_models = set()
             for lane, newton in self._newtons.items():
+                low, high = solver.weight_limits
+                newton.limits = (
+                    low,
+                    high * min(max(solver.ages[lane] // _PATIENCE, 1), _HIGHEST_CAP),
+                )
                 step = newton.refine(self._objectives[lane], self._states[lane].residuals)
                 moves[lane] += step / np.sqrt(dimension)
                 if not np.array_equal(newton.model.response, solver.models[lane].response):

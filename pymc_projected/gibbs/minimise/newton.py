@@ -26,7 +26,7 @@ class Newton:
         self, problem: Problem, limits: tuple[float, float], perturbed: Perturbed, residuals: Array
     ) -> None:
         self._problem = problem
-        self._limits = limits
+        self.limits = limits
         self._parts: list[Quadratic | None] = [None] * problem.n_reweighted
         self.model = _NO_MODEL
         """The current model of all the reweighted rows."""
@@ -39,7 +39,7 @@ class Newton:
             perturbed.losses, self._parts, self._problem.terms, strict=False
         ):
             typical = self._problem.typical_weights[rows]
-            parts.append(loss.quadratic(residuals[rows], last, typical, self._limits))
+            parts.append(loss.quadratic(residuals[rows], last, typical, self.limits))
         self._parts = list(parts)
         self.model = stacked(parts)
 
