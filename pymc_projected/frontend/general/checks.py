@@ -118,7 +118,9 @@ def check_start(density: Density, start: Array) -> None:
     what = f"the gradient with respect to {names(model.free_RVs)}"
     for source, value in values.items():
         if len(wrong := np.flatnonzero(~np.isfinite(value))):
-            what = f"the log-density of {source.name!r}" + f" at entry {wrong[0]}" * (value.size > 1)
+            what = f"the log-density of {source.name!r}" + f" at entry {wrong[0]}" * (
+                value.size > 1
+            )
             break
     raise ModelError(
         f"{_NEEDS_ROUTE}, but {what} is not finite at the initial values or near them. Look for "

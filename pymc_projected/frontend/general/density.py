@@ -31,7 +31,20 @@ def unconstrained_terms(model: pm.Model) -> Terms:
     """Return the model's log-densities, with a plain Gaussian for each `ProjectedGaussian`."""
     projected = projected_variables(model)
     others = [var for var in model.basic_RVs + model.potentials if var not in projected]
-    terms = dict(zip(others, model.logp(others, sum=False), strict=True))
+    try:
+        terms = dict(zip(others, model.logp(others, sum=False), strict=True))
+    except ValueError:
+        # PyMC 6 fails on data that broadcast against their parameters, but does not name them.
+        for rv in model.observed_RVs:
+            try:
+                model.logp(rv)
+            except ValueError as error:
+                raise ModelError(
+                    f"The data of {rv.name!r} have shape {rv.type.shape}, and PyMC cannot form "
+                    f"their log-density ({error}). Give them the shape of their parameters; "
+                    ".ravel() flattens a column."
+                ) from error
+        raise
     return terms | {rv: _gaussian_logp(model, rv) for rv in projected}
 
 

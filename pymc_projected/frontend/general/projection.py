@@ -39,7 +39,7 @@ _DIFFERENCE_OF_SPREAD = 1e-5
 _DIFFERENCE_OF_VALUE = 1e-11
 # Smaller eigenvalues of a Hessian with a unit diagonal are lost in the finite differences' error.
 _LEAST_EIGENVALUE = 1e-8
-# If D turns negative or the steps fail, these multiples of the curvature at z are added in turn.
+# If D turns negative, F is not convex, and these multiples of the curvature are added to C.
 _DAMPINGS = (0.0, 1.0, 10.0, 100.0)
 # Damping includes this share of the curvature's diagonal, so that it acts in every direction.
 _DIAGONAL_SHARE = 0.01
@@ -116,17 +116,18 @@ def project(function: Function, z: Array, space: Space, feasible: Array) -> Proj
     hessian = _hessian(function, z, gradient, space.spreads)
     curvature = _positive_definite(hessian, space.spreads)
     metric = curvature + _DIAGONAL_SHARE * np.diag(curvature.diagonal())
-    attempts = []
+    steps = 0
     for damping in _DAMPINGS:
-        divergence = _Divergence(function, z, value, gradient, curvature - hessian + damping * metric)
+        proximal = curvature - hessian + damping * metric
+        divergence = _Divergence(function, z, value, gradient, proximal)
         model = _QuadraticModel(curvature + damping * metric, space)
         first, _ = model.minimise(z, np.zeros(len(z)), feasible)
         start = min(first, feasible, key=lambda x: divergence(x)[0])
-        attempts.append(_newton(divergence, model, start, space)._replace(damping=damping))
-        if attempts[-1].error <= TOL:
+        found = _newton(divergence, model, start, space)
+        steps += found.steps
+        if found.error <= TOL or divergence(found.x)[0] >= _NEGATIVE:
             break
-    best = min(attempts, key=lambda attempt: attempt.error)
-    return best._replace(steps=sum(attempt.steps for attempt in attempts))
+    return found._replace(steps=steps, damping=damping)
 
 
 class _Divergence(NamedTuple):

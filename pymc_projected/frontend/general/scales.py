@@ -17,7 +17,9 @@ from pymc_projected.frontend.graphs.graph import Graph, kinds, post_order
 from pymc_projected.frontend.reading.gaussians import factors_of
 from pymc_projected.frontend.variables.distribution import projected_variables
 
-_SUMS = {"Add", "Sub", "Neg", "Sum", "Identity", "Cast", "Second", "LogSumExp", "LogAddExp"}
+_SUMS = {"Add", "Sub", "Neg", "Sum", "Identity", "Cast", "Second"}
+# PyTensor 2 has no operation for a mixture's log-density, and writes it as log(sum(exp(...))).
+_MIXTURES = {"LogSumExp", "LogAddExp"}
 
 
 def moving_variables(model: pm.Model, terms: Terms) -> list[Variable]:
@@ -62,6 +64,8 @@ def _summands(
 def _parts(graph: Graph, var: Variable) -> list[Variable]:
     """Return what a variable adds up, chooses among or mixes, or nothing if it does otherwise."""
     operands = graph.operands(var)
+    if _is(var, _MIXTURES):
+        return list(var.owner.inputs)
     if not operands or graph.inline(var) is not None:
         return operands
     operation = kinds(var.owner)
@@ -91,7 +95,9 @@ def _non_centred_scales(model: pm.Model) -> set[Variable]:
     """Return each positive variable that multiplies Gaussian effects, as in ``spread * z``."""
     graph = Graph(model.basic_RVs)
     gaussian = {rv for rv in model.free_RVs if rv.ndim and factors_of(model, rv)}
-    positive = {rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms[rv], LogTransform)}
+    positive = {
+        rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms[rv], LogTransform)
+    }
     inputs = [var for rv in model.basic_RVs for var in rv.owner.inputs]
     scales: set[Variable] = set()
     for var in graph.sources(*inputs, *model.potentials):

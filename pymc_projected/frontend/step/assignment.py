@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_projected.errors import ModelError
 from pymc_projected.frontend.compat import Point, Step, Steps, flatten_steps
+from pymc_projected.frontend.general.step import ProjectedNUTS
 from pymc_projected.frontend.graphs.graph import Graph
 from pymc_projected.frontend.reading.roles import conjugate_variables, form_refusal, read_model
 from pymc_projected.frontend.step.method import PolyhedralConeGibbs
@@ -32,6 +33,8 @@ def arrange(
     PyMC asks for each variable's best step without showing the model, so it cannot know which
     belong with x. The ``reserved`` variables stay with PyMC's samplers.
     """
+    if any(isinstance(step, ProjectedNUTS) for step in provided):
+        return selected
     ours = gibbs_steps(provided)
     others = [step for step in flatten_steps(provided) if step not in ours]
     taken = {rv for step in others for rv in _variables_of(model, step)}

@@ -83,9 +83,9 @@ def test_the_model_is_refused(message):
         pmp.PolyhedralConeGibbs()
 
 
-def test_a_bare_sample_refuses_too():
-    with pm.Model(), pytest.raises(pmp.ModelError, match="not linear in 'x'"):
-        observe(A @ prior() ** 2, tau=pm.Gamma("lam", 1, 1))
+def test_a_bare_sample_refuses_bad_data_too():
+    with pm.Model(), pytest.raises(pmp.ModelError, match="infinite values in the data of 'b'"):
+        observe(A @ prior(), np.r_[np.inf, B[1:]], tau=pm.Gamma("lam", 1, 1))
         sample()
 
 
