@@ -39,6 +39,8 @@ _DIFFERENCE_OF_SPREAD = 1e-5
 _DIFFERENCE_OF_VALUE = 1e-11
 # Smaller eigenvalues of a Hessian with a unit diagonal are lost in the finite differences' error.
 _LEAST_EIGENVALUE = 1e-8
+# These multiples of a unit curvature are tried across the face, to make a Hessian positive definite.
+_AUGMENTATIONS = (0.0, 1.0, 10.0, 100.0)
 # If D turns negative, F is not convex, and these multiples of the curvature are added to C.
 _DAMPINGS = (0.0, 1.0, 10.0, 100.0)
 # Damping includes this share of the curvature's diagonal, so that it acts in every direction.
@@ -158,7 +160,7 @@ def _newton(divergence: Function, model: _QuadraticModel, x: Array, space: Space
         length = model.length(target - x)
         if length > max(_CONTRACTION * last_length, _LAST_STEP):
             hessian = _hessian(divergence, x, gradient, space.spreads)
-            model = _QuadraticModel(_positive_definite(hessian, space.spreads), space)
+            model = _QuadraticModel(_convexified(hessian, x, space), space)
             target, error = model.minimise(x, gradient, x)
             length = model.length(target - x)
         if length <= max(_LAST_STEP, error):
@@ -197,14 +199,42 @@ def _hessian(function: Function, x: Array, gradient: Array, spreads: Array) -> A
     return (rows + rows.T) / 2
 
 
+def _convexified(hessian: Array, x: Array, space: Space) -> Array:
+    """Return a positive definite Hessian, which if possible is unchanged along the face of x.
+
+    At a constrained minimum the curvature across the face may be negative. Adding some there, as
+    an augmented Lagrangian does, keeps the quick convergence of Newton's method.
+    """
+    region = space.region
+    units = _units(hessian, space.spreads)
+    active = region.normals[region.active(x[space.constrained])].toarray()
+    normals = np.pad(active, [(0, 0), (space.constrained.start, 0)])
+    normals /= np.linalg.norm(normals / units, axis=1, keepdims=True)
+    across = normals.T @ normals
+    for weight in _AUGMENTATIONS:
+        if _is_positive_definite(hessian + weight * across, units):
+            return hessian + weight * across
+    return _positive_definite(hessian + _AUGMENTATIONS[-1] * across, space.spreads)
+
+
 def _positive_definite(hessian: Array, spreads: Array) -> Array:
     """Return the Hessian, with any negative curvature reversed and any that is lacking supplied."""
-    units = np.sqrt(np.maximum(abs(hessian.diagonal()), _LEAST_EIGENVALUE / spreads**2))
-    scaled = hessian / np.outer(units, units)
+    units = _units(hessian, spreads)
+    if _is_positive_definite(hessian, units):
+        return hessian
+    values, vectors = np.linalg.eigh(hessian / np.outer(units, units))
+    values = np.maximum(abs(values), _LEAST_EIGENVALUE * abs(values).max(initial=1))
+    return (vectors * values) @ vectors.T * np.outer(units, units)
+
+
+def _units(hessian: Array, spreads: Array) -> Array:
+    """Return the factors that scale a Hessian to a unit diagonal."""
+    return np.sqrt(np.maximum(abs(hessian.diagonal()), _LEAST_EIGENVALUE / spreads**2))
+
+
+def _is_positive_definite(hessian: Array, units: Array) -> bool:
     try:
-        cholesky(scaled - _LEAST_EIGENVALUE * np.eye(len(units)))
+        cholesky(hessian / np.outer(units, units) - _LEAST_EIGENVALUE * np.eye(len(units)))
     except LinAlgError:
-        values, vectors = np.linalg.eigh(scaled)
-        values = np.maximum(abs(values), _LEAST_EIGENVALUE * abs(values).max(initial=1))
-        return (vectors * values) @ vectors.T * np.outer(units, units)
-    return hessian
+        return False
+    return True

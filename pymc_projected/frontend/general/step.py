@@ -26,7 +26,8 @@ DAMPING = "projection_damping"
 """The statistic that only this step reports, by which `diagnose` knows the general route."""
 FAILURE_REMEDY = (
     "Those draws are in the set, but are not projections. Replace any kink in the log-density, "
-    "such as a Laplace's, by something smooth, or strengthen the priors."
+    "such as a Laplace's, by something smooth, check that the data do not contradict the "
+    "constraint, or strengthen the priors."
 )
 
 # This many draws of NUTS bring the checks to where the posterior is.
