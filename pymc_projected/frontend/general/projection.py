@@ -10,6 +10,7 @@ proximal term ½ (x - z)ᵀ C (x - z) is then added to D, so that z is its minim
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ _DIFFERENCE_OF_SPREAD = 1e-5
 _DIFFERENCE_OF_VALUE = 1e-11
 # Smaller eigenvalues of a Hessian with a unit diagonal are lost in the finite differences' error.
 _LEAST_EIGENVALUE = 1e-8
-# These multiples of a unit curvature are tried across the face, to make a Hessian positive definite.
+# These multiples of a unit curvature are tried across the face, until a Hessian is definite.
 _AUGMENTATIONS = (0.0, 1.0, 10.0, 100.0)
 # If D turns negative, F is not convex, and these multiples of the curvature are added to C.
 _DAMPINGS = (0.0, 1.0, 10.0, 100.0)
@@ -132,7 +133,8 @@ def project(function: Function, z: Array, space: Space, feasible: Array) -> Proj
     return found._replace(steps=steps, damping=damping)
 
 
-class _Divergence(NamedTuple):
+@dataclass(frozen=True)
+class _Divergence:
     """D, given F with its value and gradient at z, and the matrix C of the proximal term."""
 
     function: Function

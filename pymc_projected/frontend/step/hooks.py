@@ -73,7 +73,7 @@ class _Placeholder(BlockedStep):
 
 
 def _assign_steps(call: Arguments, proceed: Proceed) -> object:
-    model = model_of(call)
+    model = call["model"]
     given = flatten_steps(call["step"] or [])
     # A step of ours that the user has made has read the model already.
     if any(isinstance(step, PolyhedralConeGibbs | ProjectedNUTS) for step in given):
