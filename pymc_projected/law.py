@@ -30,6 +30,8 @@ class GibbsRule(Rule):
     name = "gibbs"
     smallest_gamma: float = 1e-30
     """Draws of Gamma(0.001) underflow to 0, which is no precision, so they are raised to this."""
+    score_nodes: int = 131
+    """The normal scores at which Gamma quantiles are computed, 0.1 apart."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +97,6 @@ class CountRule(Rule):
     face_rounds_if_small: int = 12
     warm_up_rounds: int = 2
     """The first faces still show the leverages without the set, so they are not averaged."""
-    face_tolerance: float = 0.05
-    """If the first face lowers the leverages' sum by less than this share, the set is ignored."""
     balanced_allowance: float = 0.3
     """Balanced draws hold this many sd more counts than the data, so that upper limits exceed 0.
 
@@ -111,8 +111,6 @@ class StudentRule(Rule):
     name = "student"
     least_weight: float = 1e-30
     """A latent weight that underflowed to 0 would make its row's noise infinite."""
-    score_nodes: int = 131
-    """The normal scores at which Gamma quantiles are computed, 0.1 apart."""
     residual_nodes: int = 841
     """The logarithms of squared residuals at which the log-density is tabulated, 0.05 apart."""
 

@@ -9,6 +9,9 @@ from pymc_projected.checks import Array
 from pymc_projected.jit import kernel
 from pymc_projected.law import COUNTS
 
+LEAST_MEAN = 1e-145
+"""The observed information at a smaller mean would overflow."""
+
 # A count this small still keeps the mean from being negative, and is lost beside any spread.
 _LEAST_COUNT = 1e-30
 # A bin below this count only acts as a bound at 0, so its weight is capped for the conditioning.

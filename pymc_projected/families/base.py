@@ -12,9 +12,6 @@ from pymc_projected.law import Rule
 from pymc_projected.operators.algebra import Matrix
 from pymc_projected.solvers.base import Quadratic
 
-LOG_SHAPES = np.linspace(-7, 10, 171)
-"""The logarithms of the shapes at which a likelihood is evaluated, if its shape is unknown."""
-
 Variates = tuple[Array, ...]
 """The random numbers that a family uses in one draw."""
 
@@ -86,6 +83,8 @@ class Family(ABC):
     shape_name: ClassVar[str] = ""
     """What PyMC calls the shape, if there is one."""
     shape_may_be_zero: ClassVar[bool] = False
+    log_shapes: ClassVar[Array]
+    """An even grid of the logarithm of a shape that can be learnt. Past it, nothing changes."""
     statistic: ClassVar[Statistic]
     rule: ClassVar[Rule]
     """The constants that decide the law of its draws."""
@@ -148,7 +147,7 @@ class Family(ABC):
         return self
 
     def shape_likelihood(self, at: TermState) -> Array:
-        """Return the log-likelihood at each of `LOG_SHAPES`, if the shape can be learnt."""
+        """Return the log-likelihood at each of `log_shapes`, if the shape can be learnt."""
         raise NotImplementedError
 
     @abstractmethod

@@ -7,19 +7,18 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr
+from scipy.special import gammaln
 
 from pymc_projected.checks import Array
-from pymc_projected.families.barrier import barrier_model
-from pymc_projected.families.base import LOG_SHAPES, Loss, TermState, Variates
+from pymc_projected.families.barrier import LEAST_MEAN, barrier_model
+from pymc_projected.families.base import Loss, TermState, Variates
 from pymc_projected.families.poisson import Poisson
+from pymc_projected.families.quantiles import SCORES, gamma_quantiles
 from pymc_projected.families.smooth import Derivatives
 from pymc_projected.solvers.base import Quadratic
 
-# The normal scores at which Gamma quantiles are computed. One draw in 1e10 lies beyond them.
-_SCORES = np.linspace(-6.5, 6.5, 131)
-# A mean counts as at least this, so that its logarithm is finite.
-_LEAST_MEAN = 1e-145
+# Above this α, Stirling's series is more exact than a difference of two log-Gamma functions.
+_STIRLING_FROM = 1e4
 # The smoothing of the identity link's barrier is this many times as stiff as the concave part.
 _SMOOTHING_MARGIN = 4
 
@@ -37,6 +36,8 @@ class NegativeBinomial(Poisson):
     distribution = "NegativeBinomial"
     parameters = ("shape", "probability")
     shape_name = "alpha"
+    # α matters until it is far above the largest mean.
+    log_shapes = np.linspace(-7, 30, 371)
 
     def distribution_parameters(self, mean: Array, at: TermState) -> list[Array | float]:
         return [at.shape, at.shape / (at.shape + mean)]
@@ -55,14 +56,12 @@ class NegativeBinomial(Poisson):
         if self.shape_index is None:
             return variates
         # The logarithm of a Gamma quantile is smooth in the normal score, for any α.
-        tails = ndtr(-abs(_SCORES))
-        nodes = np.where(_SCORES < 0, gammaincinv(shape, tails), gammainccinv(shape, tails))
-        logs = np.log(np.maximum(nodes, _LEAST_MEAN))
-        return variates[0], np.exp(np.interp(variates[1], _SCORES, logs))
+        logs = np.log(np.maximum(gamma_quantiles(float(shape)), LEAST_MEAN))
+        return variates[0], np.exp(np.interp(variates[1], SCORES, logs))
 
     def derivatives(self, predictor: Array, counts: Variates, shape: Array | float) -> Derivatives:
         mean, slope, log_slope_derivative = self.link.expand(predictor)
-        ratio = slope / np.maximum(mean, _LEAST_MEAN)
+        ratio = slope / np.maximum(mean, LEAST_MEAN)
         share = slope / (mean + shape)
         total = counts[0] + counts[1]
         gradient = total * share - counts[0] * ratio
@@ -89,9 +88,9 @@ class NegativeBinomial(Poisson):
         mean = np.maximum(self.link.mean(fit.predictor), 0)
         counts, repeats = np.unique(self.data, return_counts=True)
         profile = [
-            repeats @ (gammaln(counts + alpha) - gammaln(alpha) - counts * np.log(alpha))
+            repeats @ _log_rising_factorial(alpha, counts)
             - (self.data + alpha - leverages / 2) @ np.log1p(mean / alpha)
-            for alpha in np.exp(LOG_SHAPES)
+            for alpha in np.exp(self.log_shapes)
         ]
         return replace(self, profile=np.array(profile))
 
@@ -106,12 +105,21 @@ class NegativeBinomial(Poisson):
         return rng.negative_binomial(shape, shape / (shape + np.maximum(mean, 0))).astype(float)
 
 
+def _log_rising_factorial(alpha: float, counts: Array) -> Array:
+    """Return the logarithm of ``Γ(α + counts) / (Γ(α) α ** counts)``."""
+    if alpha < _STIRLING_FROM:
+        return gammaln(counts + alpha) - gammaln(alpha) - counts * np.log(alpha)
+    correction = (1 / (counts + alpha) - 1 / alpha) / 12
+    return (counts + alpha - 0.5) * np.log1p(counts / alpha) - counts + correction
+
+
 @dataclass(frozen=True, eq=False)
 class _IdentityLoss(Loss):
     """``Σ (totals * log(μ + α) - counts * log μ)``, which is not convex in the mean μ.
 
-    Its tangent in the first part makes it a Poisson loss, which chooses where to expand. A weight
-    is the observed curvature, or where that is less, Fisher's with the count for its expectation.
+    With the tangent ``slope * μ`` for its first part, it is a Poisson loss in ``slope * μ``, which
+    chooses the centre z of the expansion. A weight is the observed curvature
+    ``counts / z² - totals / (z + α)²``, or if that is less, Fisher's ``counts α / (z² (z + α))``.
     """
 
     counts: Array
@@ -123,7 +131,7 @@ class _IdentityLoss(Loss):
         self, predictor: Array, last: Quadratic | None, typical: Array, limits: tuple[float, float]
     ) -> Quadratic:
         shifted = np.maximum(predictor, 0) + self.alpha
-        slope = np.maximum(self.totals, _LEAST_MEAN**0.5) / shifted
+        slope = np.maximum(self.totals, LEAST_MEAN**0.5) / shifted
         # The point of expansion would oscillate if the tangent changed faster than it is smoothed.
         smoothing = np.maximum(typical, _SMOOTHING_MARGIN * slope / shifted)
         known = (

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.families.barrier import barrier_model, floored_inverse
+from pymc_projected.families.barrier import LEAST_MEAN, barrier_model, floored_inverse
 from pymc_projected.families.base import Loss, TermState, Variates
 from pymc_projected.families.counts import CountFamily, gamma_counts
 from pymc_projected.families.links import Identity, Log
@@ -20,8 +20,6 @@ from pymc_projected.solvers.base import Quadratic
 _STRAY_RATIO = 100
 # Above this mean a count is never stray.
 _STRAY_MEAN = 0.1
-# The observed information at a smaller mean would overflow.
-_LEAST_MEAN = 1e-145
 # Each EM step is multiplicative, so a few find every mean's order of magnitude.
 _EM_STEPS = 10
 
@@ -38,7 +36,7 @@ class Poisson(CountFamily):
 
     def derivatives(self, predictor: Array, counts: Variates, shape: Array | float) -> Derivatives:
         mean, slope, log_slope_derivative = self.link.expand(predictor)
-        ratio = slope / np.maximum(mean, _LEAST_MEAN)
+        ratio = slope / np.maximum(mean, LEAST_MEAN)
         gradient = slope - counts[0] * ratio
         observed = log_slope_derivative * gradient + counts[0] * ratio**2
         return Derivatives(gradient, observed, slope * ratio)
@@ -68,7 +66,7 @@ class Poisson(CountFamily):
         weights = super().typical_weights(at)
         if not self.has_identity_link:
             return weights
-        observed = self.data / np.maximum(at.predictor, _LEAST_MEAN) ** 2
+        observed = self.data / np.maximum(at.predictor, LEAST_MEAN) ** 2
         is_stray = observed > _STRAY_RATIO * floored_inverse(self.data, at.predictor)
         return np.where(is_stray & (at.predictor > 0), observed, weights)
 

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr
+from scipy.special import gammaln
 
 from pymc_projected.checks import Array, Indices
 from pymc_projected.errors import ModelError
 from pymc_projected.families.base import (
-    LOG_SHAPES,
     Family,
     Loss,
     QuadraticLoss,
@@ -17,12 +16,13 @@ from pymc_projected.families.base import (
     TermState,
     Variates,
 )
+from pymc_projected.families.quantiles import SCORES, gamma_quantiles
 from pymc_projected.jit import kernel
 from pymc_projected.law import STUDENT
 from pymc_projected.solvers.base import Quadratic
 
-# The normal scores at which Gamma quantiles are computed. One draw in 1e10 lies beyond them.
-_SCORES = np.linspace(-6.5, 6.5, STUDENT.score_nodes)
+# Above the largest of these ν, the noise is Gaussian for any practical number of data.
+_LOG_SHAPES = np.linspace(-7, 10, 171)
 # The logarithms of the squared residuals at which the log-density is tabulated.
 _LOG_SQUARES = np.linspace(-12, 30, STUDENT.residual_nodes)
 # Beyond this ratio between the sizes of the data, an outlier's weight is lost to rounding.
@@ -35,6 +35,7 @@ class StudentT(Family):
     distribution = "StudentT"
     parameters = ("shape", "mean", "scale")
     shape_name = "nu"
+    log_shapes = _LOG_SHAPES
     statistic = Statistic("weight", is_by_datum=True)
     rule = STUDENT
 
@@ -107,17 +108,14 @@ class _FitLoss(Loss):
 @cache
 def _tables() -> tuple[Array, Array]:
     """Tabulate the log-density as a constant for each shape, less a tail for each residual."""
-    nu = np.exp(LOG_SHAPES)
-    constants = gammaln((nu + 1) / 2) - gammaln(nu / 2) - LOG_SHAPES / 2
+    nu = np.exp(_LOG_SHAPES)
+    constants = gammaln((nu + 1) / 2) - gammaln(nu / 2) - _LOG_SHAPES / 2
     return constants, (nu[:, None] + 1) / 2 * np.log1p(np.exp(_LOG_SQUARES) / nu[:, None])
 
 
 def _gammas(shape: float, scores: Array) -> Array:
     """Turn normal variates into Gamma ones, whose cube root is nearly linear in them."""
-    middle = len(_SCORES) // 2
-    tails = ndtr(-abs(_SCORES))
-    nodes = np.append(gammaincinv(shape, tails[:middle]), gammainccinv(shape, tails[middle:]))
-    return _cubes(np.cbrt(nodes), _SCORES, scores)
+    return _cubes(np.cbrt(gamma_quantiles(shape)), SCORES, scores)
 
 
 @kernel(inline="always")

@@ -58,6 +58,8 @@ def run_compiled(
         return None
     if any(term.is_prior and term.precision is not None for term in objective.terms):
         return None
+    if any(type(update) is not PrecisionUpdate for update in sweep.updates):
+        return None
     priors = [prior for prior in objective.hyperpriors if isinstance(prior, Gamma)]
     if len(priors) < len(objective.hyperpriors):
         return None

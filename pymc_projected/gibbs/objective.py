@@ -162,6 +162,7 @@ def problem_of(
     """Return the solvers' form of the terms, which is ``known`` if that still serves.
 
     Matrices and regions are never changed in place, so the same objects have the same entries.
+    Typical weights only scale the solvers, so they still serve within a factor of 2.
     """
     matrices = tuple(term.predictor.matrix for term in terms if term.role is not Role.PENALTY)
     typical = [
@@ -174,7 +175,7 @@ def problem_of(
         known is not None
         and known.region is region
         and list(map(id, known.matrices)) == list(map(id, matrices))
-        and np.array_equal(known.typical_weights, typical_weights)
+        and (abs(np.log2(known.typical_weights / typical_weights)) < 1).all()
     ):
         return known
     shapes = tuple(prior.shape for prior in priors)

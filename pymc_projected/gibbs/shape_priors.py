@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_projected.checks import Array
-from pymc_projected.families.base import LOG_SHAPES
 from pymc_projected.gibbs.tables import NEGLIGIBLE, Table, invert
 from pymc_projected.jit import kernel
 
@@ -23,11 +22,11 @@ class ShapePrior(NamedTuple):
         """Return the shape parameter at this value of g."""
         return float(np.exp(np.interp(np.log(g), self.table.logs, self.log_shapes)))
 
-    def quantile(self, likelihood: Array, count: int, level: float) -> float:
-        """Return a quantile of g, given the log-likelihood of ``count`` data at `LOG_SHAPES`."""
+    def quantile(self, grid: Array, likelihood: Array, count: int, level: float) -> float:
+        """Return a quantile of g, given the log-likelihood of ``count`` data on a grid."""
         logs = self.table.logs
         densities = self.table.densities
-        return _quantile(logs, densities, self.log_shapes, LOG_SHAPES, likelihood, count, level)
+        return _quantile(logs, densities, self.log_shapes, grid, likelihood, count, level)
 
 
 @kernel

@@ -20,7 +20,7 @@ class Sweep:
     def __init__(self, objective: Objective, numbers: RandomNumbers) -> None:
         self.objective = objective
         self.numbers = numbers
-        self._updates = updates_for(objective)
+        self.updates = updates_for(objective)
 
     def run(
         self, number: int, state: State, parameters: Parameters, minimiser: Minimiser
@@ -40,7 +40,7 @@ class Sweep:
         return self._perturb(self._update(parameters, state, randomness), state, randomness)
 
     def _update(self, parameters: Parameters, state: State, randomness: Randomness) -> Parameters:
-        for update in self._updates:
+        for update in self.updates:
             parameters = update(parameters, state, randomness)
         return parameters
 

@@ -150,7 +150,7 @@ class ShapeUpdate:
             own = [(family, term) for family, term in terms if family.shape_index == index]
             likelihood = np.sum([family.shape_likelihood(term) for family, term in own], axis=0)
             count = sum(len(term.predictor) for _, term in own)
-            shapes.append(prior.quantile(likelihood, count, levels[index]))
+            shapes.append(prior.quantile(own[0][0].log_shapes, likelihood, count, levels[index]))
         return shapes
 
 

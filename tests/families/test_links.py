@@ -126,12 +126,14 @@ RATES = [
     lambda x: pt.exp(x[GROUP] + np.log(EXPOSURE)),
     lambda x: pm.Deterministic("rate", pt.exp(x))[GROUP] / (1 / EXPOSURE),
     lambda x: pm.Data("exposure", EXPOSURE) / pt.exp(-x[GROUP]),
+    lambda x: EXPOSURE * pt.exp(x[GROUP]) ** 2 / pt.exp(x)[GROUP],
     lambda x: EXPOSURE * 10 ** (x[GROUP] / np.log(10)),
     lambda x: (EXPOSURE * pt.exp(x[GROUP] / 2) * pt.exp(x / 2)[GROUP]).reshape((5, 6)).ravel(),
 ]
 PROBABILITIES = [
     lambda x: pm.math.invlogit(x)[GROUP],
     lambda x: 1 / (1 + pt.exp(-x[GROUP])),
+    lambda x: pt.exp(x[GROUP]) / (1 + pt.exp(x[GROUP])),
     lambda x: 1 - pt.sigmoid(-x)[GROUP],
     lambda x: (1 + pt.tanh(x[GROUP] / 2)) / 2,
 ]
@@ -151,6 +153,37 @@ def test_spellings_of_a_link_give_the_same_draws(likelihood, plain, spelling):
             likelihood("b", mean(x), observed=np.arange(30) % 7 // 4)
         draws.append(run(model, 5, tol=1e-6)["x"])
     np.testing.assert_allclose(*draws, atol=1e-4)
+
+
+def test_an_exponential_factor_is_an_intercept():
+    draws = []
+    for mean in (lambda a, x: pt.exp(a + x[GROUP]), lambda a, x: pt.exp(a) * pt.exp(x)[GROUP]):
+        with pm.Model() as model:
+            x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=N)
+            pm.Poisson("b", mean(pm.Normal("a"), x), observed=np.arange(30) % 7)
+        draws.append(run(model, 5, tol=1e-6)["a"])
+    np.testing.assert_allclose(*draws, atol=1e-4)
+
+
+@pytest.mark.parametrize("other", [lambda x: 2 * pt.exp(x), lambda x: pt.exp(x) + 1, lambda x: x])
+def test_a_store_is_not_continued_under_another_link(other, tmp_path):
+    def model_of(mean):
+        with pm.Model() as model:
+            x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=2)
+            pm.Poisson("b", mean(x), observed=[1, 4])
+        return model
+
+    store(tmp_path, 2, model_of(pt.exp), chains=1)
+    with pytest.raises(ValueError, match="another model"):
+        store(tmp_path, 4, model_of(other), chains=1)
+
+
+def test_large_counts_without_overdispersion_are_as_certain_as_poisson_ones():
+    with pm.Model() as model:
+        x = pmp.ProjectedGaussian("x", sigma=1e7, constraint=pmp.Nonnegative(), shape=())
+        b = np.random.default_rng(0).poisson(1e6, 200)
+        pm.NegativeBinomial("b", mu=x, alpha=pm.HalfNormal("spread") ** -2, observed=b)
+    assert abs(run(model, 200)["x"].std() / np.sqrt(1e6 / 200) - 1) < 0.1 + 4 / np.sqrt(400)
 
 
 @pytest.mark.parametrize("solver", ["active_set", "coordinate"])

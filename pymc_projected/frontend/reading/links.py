@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Constant, Variable, equal_computations
 
 from pymc_projected.families.links import Link, Log, Logit, Probit
 from pymc_projected.frontend.graphs.affine import REARRANGING
@@ -72,6 +72,13 @@ def _read(graph: Graph, var: Variable, xs: frozenset[Variable]) -> Linked | None
         return _FUNCTIONS[name](operands[0])
     if "Pow" in operations and varying == operands[1:]:
         return Linked(Log, operands[1] * pt.log(operands[0].astype("float64")))
+    if operations & {"Mul", "TrueDiv"}:
+        # A factor exp(a) belongs to the predictor, where a Normal `a` can be drawn with x.
+        for operand in operands:
+            factor = None if operand in varying else _read(graph, operand, graph.parents(operand))
+            if _is_exponential(factor) and _is_exponential(_read(graph, varying[0], xs)):
+                xs |= graph.parents(operand)
+        varying = [operand for operand in operands if graph.parents(operand) & xs]
     found = [_read(graph, operand, xs) for operand in varying]
     inner = [linked for linked in found if linked is not None]
     if len(inner) < len(found):
@@ -84,19 +91,26 @@ def _read(graph: Graph, var: Variable, xs: frozenset[Variable]) -> Linked | None
     return _combine(operations, inner, fixed, is_first=varying[0] is operands[0])
 
 
+def _is_exponential(linked: Linked | None) -> bool:
+    return linked is not None and linked.link is Log and linked.background is _ZERO
+
+
 def _combine(
     operations: set[str], inner: list[Linked], fixed: list[Variable], is_first: bool
 ) -> Linked | None:
     """Apply an elementwise operation, whose first operand varies with x if ``is_first``."""
     linked = inner[0]
-    is_exponential = all(each.link is Log and each.background is _ZERO for each in inner)
+    is_exponential = all(map(_is_exponential, inner))
     if "Mul" in operations and (len(inner) == 1 or is_exponential):
         for other in inner[1:]:
             linked = Linked(Log, linked.predictor + other.predictor, linked.multiplier)
             linked = linked.times(other.multiplier)
         return linked.times(pt.mul(*fixed)) if fixed else linked
     if len(inner) > 1:
-        return None
+        return _quotient(*inner) if "TrueDiv" in operations else None
+    if operations & {"Pow", "Sqr", "Sqrt"} and is_exponential:
+        power = fixed[0] if fixed else 2.0 if "Sqr" in operations else 0.5
+        return Linked(Log, linked.predictor * power, linked.multiplier**power) if is_first else None
     if operations & _PASSING:
         return linked
     if "Neg" in operations:
@@ -110,6 +124,18 @@ def _combine(
     if operations & {"TrueDiv", "Reciprocal"} and linked.link is Log:
         return _reciprocal(linked).times(fixed[0] if fixed else 1.0)
     return None
+
+
+def _quotient(top: Linked, bottom: Linked) -> Linked | None:
+    """Return the quotient of two means that both vary with x."""
+    if not _is_exponential(top) or bottom.link is not Log:
+        return None
+    ratio = top.multiplier / bottom.multiplier
+    if bottom.background is _ZERO:
+        return Linked(Log, top.predictor - bottom.predictor, ratio)
+    if not equal_computations([top.predictor], [bottom.predictor]):
+        return None
+    return Linked(Logit, top.predictor + pt.log(bottom.multiplier / bottom.background), ratio)
 
 
 def _reciprocal(linked: Linked) -> Linked:
@@ -148,7 +174,8 @@ def mean_behind_probability(
         is_passing = operations & _PASSING
         return _broadcast(mean, probability) if is_passing else _rearranged(probability, mean)
     if "TrueDiv" in operations:
-        found = _operands_of(graph, operands[1], "Add")
+        addends = _operands_of(graph, operands[1], "Add")
+        found = sorted(addends, key=lambda addend: _is_same(graph, addend, shape))
         shapes = [operands[0], *found[1:]]
     elif "Sigmoid" in operations:
         # PyMC 6 writes sigmoid(log(shape) - log(μ)).

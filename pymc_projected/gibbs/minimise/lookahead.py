@@ -137,7 +137,10 @@ class LookaheadMinimiser(Minimiser):
             self._load(lane)
 
     def _follow_new_objective(self) -> None:
-        """Keep the iterates as warm starts, after another sampler has changed the objective."""
+        """Keep the iterates as warm starts, after another sampler has changed the objective.
+
+        The lanes keep their noise, which depends only on the chain and the number of the draw.
+        """
         wanted = self._wanted
         problem = self.solver.problem
         problem.check_sizes(self._start.x, wanted.weights, wanted.targets, wanted.targets)

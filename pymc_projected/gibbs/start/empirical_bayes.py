@@ -95,7 +95,7 @@ def _face_leverages(objective: Objective, minimiser: Minimiser, fit: Fit) -> tup
         x = minimum.state.x
         error = max(error, minimum.error)
         found = np.minimum(probes.on_own_face(objective, minimiser, minimum.state)[:count], 1)
-        if not number and found.sum() > (1 - COUNTS.face_tolerance) * leverages.sum():
+        if not number and not minimum.state.active.any() and not objective.problem.region.curves:
             break
         # This is the running mean of the rounds after the warm-up.
         leverages += (found - leverages) / max(number + 1 - COUNTS.warm_up_rounds, 1)

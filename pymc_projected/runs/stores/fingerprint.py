@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pymc_projected.checks import Array, Shape
 from pymc_projected.constraints.curved import Sphere
 from pymc_projected.constraints.region import Region
+from pymc_projected.families.links import Identity
 from pymc_projected.frontend.reading.likelihood import LikelihoodTerm
 from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.frontend.variables.distribution import projected_variables
@@ -112,6 +113,8 @@ def _block(numbers: BlockNumbers) -> Parts:
     yield _exact([each.link.power < 0 for each in numbers.block.precisions])
     for family, _ in objective.families:
         yield from (family.distribution, _rounded(family.shape))
+        if not isinstance(link := family.link, Identity):
+            yield from (link.name, _rounded(link.multiplier), _rounded(link.background))
     for prior in (*objective.hyperpriors, *(shape.table for shape in objective.shape_priors)):
         if isinstance(prior, Table):
             yield _rounded(np.append(prior.signature.clip(-1e30), prior.typical))
