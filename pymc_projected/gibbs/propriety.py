@@ -7,7 +7,6 @@ A penalty confines the directions that the data see only faintly, as those of a 
 determine one that they cannot see at all, because it is linear along segments too.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +34,13 @@ class Anchor(NamedTuple):
 
     matrix: sp.csr_array
     target: Array
+
+
+class Propriety(NamedTuple):
+    """Whether a posterior is taken to be proper, with a ``warning`` if that is not certain."""
+
+    is_proper: bool
+    warning: ApproximationWarning | None = None
 
 
 def find_anchor(objective: Objective) -> Anchor | None:
@@ -102,29 +108,24 @@ def needs_anchor(objective: Objective) -> bool:
     return images is None or rank_of(images, may_factorise=False) is not Rank.FULL
 
 
-def is_proper(objective: Objective) -> bool:
-    """Return whether the terms and any `Anchor` leave no direction of x undetermined.
-
-    If that rests on a rank that cannot be found, warn and return True.
-    """
+def judge_propriety(objective: Objective) -> Propriety:
+    """Return whether the terms and any `Anchor` leave no direction of x undetermined."""
     free = sp.block_diag([prior.null_basis for prior in objective.priors], format="csr")
     flat = sp.block_diag([prior.flat_directions for prior in objective.priors], format="csr")
     if _rank_on(objective, flat, is_confined=False) is not Rank.FULL:
-        return False
+        return Propriety(is_proper=False)
     if free.shape == flat.shape:
-        return True
+        return Propriety(is_proper=True)
     rank = _rank_on(objective, free, is_confined=True)
-    if rank is Rank.UNKNOWN:
-        data = dict.fromkeys(repr(term.name) for term in objective.terms if term.observations)
-        warnings.warn(
-            f"Could not check that the data of {', '.join(data)} determine what the Gaussian prior "
-            "leaves free, because the matrix is large and badly conditioned. If it has a null "
-            "vector, the draws need not be unique. Use a small positive `tau`, with an `L` of full "
-            "rank.",
-            ApproximationWarning,
-            stacklevel=2,
-        )
-    return rank is not Rank.DEFICIENT
+    if rank is not Rank.UNKNOWN:
+        return Propriety(is_proper=rank is not Rank.DEFICIENT)
+    data = dict.fromkeys(repr(term.name) for term in objective.terms if term.observations)
+    warning = ApproximationWarning(
+        f"Could not check that the data of {', '.join(data)} determine what the Gaussian prior "
+        "leaves free, because the matrix is large and badly conditioned. If it has a null vector, "
+        "the draws need not be unique. Use a small positive `tau`, with an `L` of full rank."
+    )
+    return Propriety(is_proper=True, warning=warning)
 
 
 def _rank_on(objective: Objective, basis: sp.csr_array, is_confined: bool) -> Rank:

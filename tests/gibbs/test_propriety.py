@@ -1,5 +1,7 @@
 """Which models determine their draws, at sizes on both sides of each method's limit."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -25,16 +27,19 @@ def is_proper(request, monkeypatch):
         monkeypatch.setattr(spectrum, "_MAX_STEPS", 1000)
 
     def stop(objective):
-        raise Verdict(propriety.is_proper(objective))
+        raise Verdict(propriety.judge_propriety(objective))
 
-    monkeypatch.setattr(checks, "is_proper", stop)
+    monkeypatch.setattr(checks, "judge_propriety", stop)
 
     def judge(A, shape, **prior):
         with pm.Model(), pytest.raises(Verdict) as verdict:
             x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=shape, **prior)
             pm.Normal("b", pmp.forward(A, x), 0.03, observed=np.ones(A.shape[0]))
             pmp.PolyhedralConeGibbs()
-        return verdict.value.args[0]
+        found = verdict.value.args[0]
+        if found.warning is not None:
+            warnings.warn(found.warning, stacklevel=2)
+        return found.is_proper
 
     return judge
 

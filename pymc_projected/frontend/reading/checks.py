@@ -8,80 +8,123 @@ from pymc_projected.frontend.reading.counts import check_mean
 from pymc_projected.frontend.reading.numbers import BlockNumbers
 from pymc_projected.frontend.reading.roles import PENALTY_REMEDY
 from pymc_projected.frontend.reading.verification import check_against_logp
-from pymc_projected.gibbs.propriety import find_anchor, is_proper, needs_anchor
+from pymc_projected.gibbs.propriety import find_anchor, judge_propriety, needs_anchor
 from pymc_projected.solvers.choose import Options
 
 
 def check_block(
-    numbers: BlockNumbers, options: Options, alone: bool, sampled: bool = True, verify: bool = True
+    numbers: BlockNumbers,
+    options: Options,
+    alone: bool,
+    *,
+    sampled: bool = True,
+    verify: bool = True,
 ) -> list[Warning]:
-    """The sampler is ``alone`` if no other works on the model. A fit is not ``sampled``.
+    """Refuse the block, or return the warnings that the caller should give about it.
 
-    To ``verify`` is to compare the block with PyMC's logp.
+    A block that needs an `Anchor` gets one. ``alone`` says that no other sampler works on the
+    model, and ``sampled`` is False if only the mode is wanted. ``verify`` adds the comparison with
+    PyMC's logp, and has no effect on any other check.
     """
+    if not alone:
+        _check_logp_is_finite(numbers)
+    _check_families(numbers)
+    _check_solver(numbers, options)
+    if verify:
+        check_against_logp(numbers)
+    needs_fit = numbers.objective.needs_fit
+    if needs_anchor(numbers.objective):
+        numbers.anchor(find_anchor(numbers.objective))
+        options.candidates(numbers.objective.problem)
+    propriety = judge_propriety(numbers.objective)
+    if not propriety.is_proper:
+        raise numbers.improper()
+    if sampled and needs_fit:
+        _check_evidence_rule(numbers)
+    _check_penalties(numbers)
+    found: list[Warning] = [] if propriety.warning is None else [propriety.warning]
+    if sampled:
+        found += _warn_of_inexact_scales(numbers)
+        found += _warn_of_linear_parameters(numbers)
+    return found
+
+
+def _check_logp_is_finite(numbers: BlockNumbers) -> None:
+    """Refuse data that this sampler can leave out, but PyMC's samplers cannot."""
     for source in numbers.terms:
-        if source.has_gaps and not alone:
+        if source.has_gaps:
             raise ModelError(
                 f"Some data of {source.likelihood.name!r} are NaN, where PyMC's logp is not "
                 "finite, so its samplers could not move the model's other variables. Give these "
                 "data directly to `observed`, and use pm.sample."
             )
-        if source.weightless(numbers.values) and not alone:
+        if source.weightless(numbers.values):
             raise ModelError(
                 f"Some data of {source.likelihood.name!r} have weight 0, where PyMC's logp is "
                 "not finite, so its samplers could not move the model's other variables. "
                 "Leave those rows out, or make them NaN with a positive weight."
             )
+
+
+def _check_families(numbers: BlockNumbers) -> None:
+    """Refuse data or a mean that a non-Gaussian likelihood does not allow."""
     objective = numbers.objective
     for term, (source, places) in zip(objective.terms, numbers.origins, strict=False):
         if term.family is not None:
             entries = source.layout.places[places]
             term.family.check(term.name, entries)
             check_mean(term, entries, objective)
-    _check_solver(numbers, options)
-    if verify:
-        check_against_logp(numbers)
-    if needs_anchor(numbers.objective):
-        numbers.anchor(find_anchor(numbers.objective))
-        options.candidates(numbers.objective.problem)
-    if not is_proper(numbers.objective):
-        raise numbers.improper()
-    if sampled and objective.needs_fit:
-        _check_evidence(numbers)
+
+
+def _check_penalties(numbers: BlockNumbers) -> None:
+    """Refuse an unknown scale in a prior whose penalty and Gaussian part have different centres."""
+    for unknown, prior in zip(numbers.block.unknowns, numbers.priors, strict=False):
+        scales = numbers.values.graph.parents(unknown.tau, unknown.strength)
+        mu = numbers.mean(unknown)
+        if scales and prior.region.penalties and mu.any():
+            raise ModelError(
+                f"{unknown.rv.name!r} has a penalty, a non-zero `mu` and an unknown scale. "
+                f"{PENALTY_REMEDY}"
+            )
+
+
+def _warn_of_inexact_scales(numbers: BlockNumbers) -> list[Warning]:
+    """Return a warning for each prior with an unknown scale whose set is not a cone."""
     found: list[Warning] = []
     for unknown, prior in zip(numbers.block.unknowns, numbers.priors, strict=False):
         scales = numbers.values.graph.parents(unknown.tau, unknown.strength)
-        region, name, mu = prior.region, unknown.rv.name, numbers.mean(unknown)
-        if scales and region.penalties and mu.any():
-            raise ModelError(
-                f"{name!r} has a penalty, a non-zero `mu` and an unknown scale. {PENALTY_REMEDY}"
-            )
-        if scales and not is_cone(region, mu):
+        if scales and not is_cone(prior.region, numbers.mean(unknown)):
             found.append(
                 ApproximationWarning(
-                    f"The constraint of {name!r} is not a cone about `mu`, so the update of "
-                    f"{names(scales)} is only approximate. Fix that value to avoid it."
+                    f"The constraint of {unknown.rv.name!r} is not a cone about `mu`, so the "
+                    f"update of {names(scales)} is only approximate. Fix that value to avoid it."
                 )
             )
-    return found + _linear_givens(numbers) * sampled
+    return found
 
 
 def _check_solver(numbers: BlockNumbers, options: Options) -> None:
-    """Refuse a problem that no solver can take, and say if a zero sum may be the cause."""
+    """Refuse a problem that no solver can take, and say if a ZeroSumNormal may be the cause."""
     try:
         options.candidates(numbers.objective.problem)
     except ModelError as refusal:
-        summed = [j.rv for j in numbers.block.joined if j.basis.shape[1] < j.basis.shape[0]]
-        if not summed or options.solver != "auto":
+        # A zero sum has fewer dimensions than entries. It matters only if it makes up most of x.
+        zero_sums = [j for j in numbers.block.joined if j.basis.shape[1] < j.basis.shape[0]]
+        dimension = sum(joined.basis.shape[1] for joined in zero_sums)
+        if options.solver != "auto" or 2 * dimension <= numbers.objective.problem.region.size:
             raise
+        summed = [joined.rv for joined in zero_sums]
         raise ModelError(
             f"{refusal} The ZeroSumNormal {names(summed)} makes the matrices denser. With many "
             "groups, use pm.Normal, whose mean is then close to 0 anyway."
         ) from None
 
 
-def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
-    """Projecting x given a term is not projecting the two together, unless nothing is projected."""
+def _warn_of_linear_parameters(numbers: BlockNumbers) -> list[Warning]:
+    """Return a warning if another sampler draws a variable that enters the means linearly.
+
+    Projecting x given that variable differs from projecting both, unless there is no constraint.
+    """
     block = numbers.block
     graph = numbers.values.graph
     region = numbers.objective.problem.region
@@ -103,20 +146,24 @@ def _linear_givens(numbers: BlockNumbers) -> list[Warning]:
     ]
 
 
-def _check_evidence(numbers: BlockNumbers) -> None:
-    block, graph = numbers.block, numbers.values.graph
+def _check_evidence_rule(numbers: BlockNumbers) -> None:
+    """Refuse a scale that the evidence rule (MacKay, 1992) would have to choose, but cannot."""
+    block = numbers.block
+    graph = numbers.values.graph
+    drawn = {each.rv for each in block.precisions}
     counts = [each.name for each in block.likelihoods if each.family and each.family.is_discrete]
     balanced = names(unknown.rv for unknown in block.unknowns if unknown.prior.balanced)
     cause = f"the counts {counts[0]!r}" if counts else f"the balanced {balanced}"
     for unknown in block.unknowns:
-        if unknown.prior.region.penalties and (scales := graph.parents(unknown.strength)):
+        scales = graph.parents(unknown.strength)
+        if scales and unknown.prior.region.penalties:
             raise ModelError(
                 f"The penalty of {unknown.rv.name!r} has the unknown strength {names(scales)}. The "
                 f"evidence rule, which is needed for {cause}, does not hold for that. Fix the "
                 "strength."
             )
-        drawn = {each.rv for each in block.precisions}
-        if (counts or unknown.prior.balanced) and (scales := graph.parents(unknown.tau) - drawn):
+        scales = graph.parents(unknown.tau) - drawn
+        if scales and (counts or unknown.prior.balanced):
             raise ModelError(
                 f"The scale {names(scales)} of {unknown.rv.name!r} is left to another sampler, "
                 f"under which it can run away with {cause}. Give it a prior with fixed "

@@ -1,7 +1,8 @@
-"""A block's `Objective`, at the current values of the data and of the other variables."""
+"""Evaluate a block into an `Objective`, at the current data and values of other variables."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,7 +14,7 @@ from pymc_projected.constraints.region import Region
 from pymc_projected.errors import ModelError
 from pymc_projected.frontend.graphs.graph import Derived, Graph, Values, names
 from pymc_projected.frontend.reading.hyperpriors import positive
-from pymc_projected.frontend.reading.likelihood import Likelihood, LikelihoodTerm, Piece
+from pymc_projected.frontend.reading.likelihood import GroupRows, Likelihood, LikelihoodTerm
 from pymc_projected.frontend.reading.roles import Block, Unknown
 from pymc_projected.gibbs.minimise.balancing import Balance
 from pymc_projected.gibbs.objective import Objective, problem_of
@@ -22,12 +23,35 @@ from pymc_projected.gibbs.terms import Predictor, Role, Term
 from pymc_projected.operators.algebra import Matrix, compose, diagonal, spans
 from pymc_projected.solvers.base import Problem
 
+# Two vectors `tau` that are proportional to within the rounding of float32 share their matrices.
+_TAU_RTOL = 1e-6
+
+
+class _PriorGroup(NamedTuple):
+    """The rows of a prior's factor that share one precision."""
+
+    group: int
+    components: Indices | None
+    """The indices of these rows, or None if they are all the rows."""
+    matrix: Matrix
+
+
+class _PriorFactor(NamedTuple):
+    """The cached ``groups`` of a prior's factor, with the ``tau / tau[0]`` that they include."""
+
+    relative_tau: Array
+    groups: list[_PriorGroup]
+
 
 def values_of(model: pm.Model, graph: Graph, blocks: list[Block]) -> Values:
-    """With x at 0 a mean is its offset, and with a precision at 1 a weight is its factor."""
+    """Return the model's values, with x at 0 and each precision that a block draws at 1.
+
+    A mean then evaluates to its offset, and a weight to the factor that multiplies its precision.
+    """
     aliases = {rv: model.rvs_to_values[rv] for rv in model.basic_RVs}
     for rv in model.free_RVs:
-        if (transform := model.rvs_to_transforms.get(rv)) is not None:
+        transform = model.rvs_to_transforms.get(rv)
+        if transform is not None:
             aliases[rv] = transform.backward(aliases[rv], *rv.owner.inputs)
     values = Values(graph, aliases)
     for block in blocks:
@@ -38,48 +62,58 @@ def values_of(model: pm.Model, graph: Graph, blocks: list[Block]) -> Values:
         for each in block.precisions:
             values[each.rv] = np.full(each.shape, each.natural(1.0), each.rv.dtype)
         for shape in block.shapes.values():
-            each, typical = shape.variable, shape.prior(values).table.typical
+            each = shape.variable
+            typical = shape.prior(values).table.typical
             values[each.rv] = np.full(each.shape, each.natural(typical), each.rv.dtype)
     return values
 
 
 class BlockNumbers:
-    """Recomputes only what a change affects, so that unchanged matrices keep their solver."""
+    """Keeps a block's `Objective` up to date.
+
+    It recomputes only what a change affects, so that unchanged matrices keep their solver.
+    """
 
     def __init__(self, model: pm.Model, block: Block, values: Values) -> None:
-        self.model, self.block, self.values = model, block, values
+        self.model = model
+        self.block = block
+        self.values = values
         self._drawn = frozenset(block.variables)
         members = block.members
         parts = spans(each.prior.region.size for each in members)
         self.parts = dict(zip((each.rv for each in members), parts, strict=True))
-        """Where each variable lies in x."""
+        """The slice of x that each variable takes."""
         identity = sp.eye_array(parts[-1].stop, format="csr")
         self.columns = {rv: identity[part] for rv, part in self.parts.items()}
+        """The matrix that maps x to each variable."""
         for joined in block.joined:
             self.columns[joined.rv] = sp.csr_array(joined.basis @ self.columns[joined.rv])
-        self._null = sp.csr_array((1, parts[-1].stop))
+        self._zero_row = sp.csr_array((1, parts[-1].stop))
         self._problem: Problem | None = None
         self._balance: Balance | None = None
 
     @property
     def objective(self) -> Objective:
-        """The same object for as long as nothing in it changes."""
+        """The objective, which is the same object for as long as nothing in it changes."""
         return self._objective(self.values)
 
     def anchor(self, anchor: Anchor | None) -> None:
         """Add the set's equalities as a term, or remove them."""
-        self._anchor, self._objective = anchor, Derived(self._describe)
+        self._anchor = anchor
+        self._objective = Derived(self._build_objective)
 
     def read(self) -> None:
-        """Forget all numbers, because the data may have changed shape."""
-        block, values = self.block, self.values
-        if outdated := [u.rv for u in block.unknowns if u.rv.owner.op.is_outdated(self.model)]:
+        """Read the block afresh and drop all caches, because the data may have changed shape."""
+        block = self.block
+        outdated = [u.rv for u in block.unknowns if u.rv.owner.op.is_outdated(self.model)]
+        if outdated:
             raise ModelError(
                 f"The shape or the structure of {names(outdated)} has changed since it was "
                 "declared, and it cannot follow. Build the model again."
             )
         self.priors = tuple(
-            u.prior if u.limits is None else u.prior.at(values[u.limits]) for u in block.unknowns
+            u.prior if u.limits is None else u.prior.at(self.values[u.limits])
+            for u in block.unknowns
         ) + tuple(joined.prior for joined in block.joined)
         self._region = Region.product([prior.region for prior in self.priors])
         self._tau_groups = [self._groups(unknown.tau, 1) for unknown in block.unknowns]
@@ -88,7 +122,7 @@ class BlockNumbers:
         observed = (term for term in self.terms if term.likelihood.data is not None)
         self.observed = sorted(observed, key=lambda term: term.likelihood.family is None)
         self.joined_terms = [list(map(self._term, joined.terms)) for joined in block.joined]
-        self._factors: dict[Variable, tuple[Array, list[tuple[int, Indices | None, Matrix]]]] = {}
+        self._prior_factors: dict[Variable, _PriorFactor] = {}
         self.anchor(None)
 
     def _term(self, likelihood: Likelihood) -> LikelihoodTerm:
@@ -96,37 +130,43 @@ class BlockNumbers:
         return LikelihoodTerm(likelihood, self.columns, self.values, groups)
 
     def _groups(self, scale: Variable, exponent: int) -> Indices | None:
-        """Which entry of a vector of precisions each entry of a scale has, by numbering them."""
-        owner, values = self.block.owners.get(scale), self.values
+        """Return which entry of a vector of precisions is in each entry of a scale, if any is.
+
+        The precisions are set to 1, 2, 3, ..., and each entry's change then gives its number.
+        """
+        values = self.values
+        owner = self.block.owners.get(scale)
         if owner is None or owner.size == 1:
             return None
-        plain, neutral = values[scale], values[owner.rv]
+        unit_scale = values[scale]
+        saved = values[owner.rv]
         values[owner.rv] = owner.natural(np.arange(1.0, owner.size + 1)).reshape(owner.shape)
         with np.errstate(all="ignore"):
-            numbers = np.nan_to_num((values[scale] / plain) ** exponent, nan=1)
-        values[owner.rv] = neutral
+            numbers = np.nan_to_num((values[scale] / unit_scale) ** exponent, nan=1)
+        values[owner.rv] = saved
         return np.round(numbers).astype(int) - 1
 
     def precisions_in(self, scale: Variable, precisions: Array) -> Array:
-        """Those of the block's precisions that are in a scale, or 1 if none is."""
+        """Return those of the block's precisions that are in a scale, or 1 if none is."""
         owner = self.block.owners.get(scale)
         return np.ones(1) if owner is None else precisions[self.block.places[owner]]
 
     def _scaled(self, term: Term, scale: Variable, group: int = 0) -> Term:
-        """Give a term the precision that its scale holds for this group, if it holds one."""
+        """Return the term with the index of this group's precision, if the scale has one."""
         is_penalised = term.is_prior and bool(self.priors[term.variable].region.penalties)
         is_free = bool(self.values.graph.parents(scale)) and not is_penalised
         owner = self.block.owners.get(scale)
         precision = None if owner is None else self.block.places[owner].start + group
         return replace(term, precision=precision, has_free_scale=is_free)
 
-    def _predictor(self, likelihood: Likelihood, piece: Piece) -> Predictor:
+    def _predictor(self, likelihood: Likelihood, rows: GroupRows) -> Predictor:
         others = self.values.graph.parents(likelihood.mean.mean) - self._drawn
-        return Predictor(piece.matrix, -piece.target, frozenset(rv.name for rv in others))
+        return Predictor(rows.matrix, -rows.target, frozenset(rv.name for rv in others))
 
     def mean(self, unknown: Unknown) -> Array:
-        """``mu``, for each component."""
-        mu, size = self.values[unknown.mu], unknown.prior.region.size
+        """Return the prior's ``mu`` for each component."""
+        mu = self.values[unknown.mu]
+        size = unknown.prior.region.size
         if len(mu) not in (1, size) or not np.isfinite(mu).all():
             raise ModelError(
                 f"`mu` of {unknown.rv.name!r} must be finite, and a scalar or of length {size}."
@@ -137,38 +177,36 @@ class BlockNumbers:
         for source in self.observed:
             likelihood = source.likelihood
             factor = source.weight(self.values)
-            for piece in source.pieces(self.values):
-                self.origins.append((source, piece.places))
-                family = source.family(self.values, piece.places, self.shape_number(source))
-                predictor = self._predictor(likelihood, piece)
+            for rows in source.rows_by_group(self.values):
+                self.origins.append((source, rows.places))
+                family = source.family(self.values, rows.places, self.shape_number(source))
+                predictor = self._predictor(likelihood, rows)
                 term = Term(
-                    likelihood.name, Role.LIKELIHOOD, predictor, factor, None, family, piece.data
+                    likelihood.name,
+                    Role.LIKELIHOOD,
+                    predictor,
+                    factor,
+                    None,
+                    family,
+                    rows.data_count,
                 )
-                yield self._scaled(term, likelihood.scale, piece.group)
+                yield self._scaled(term, likelihood.scale, rows.group)
 
     def shape_number(self, term: LikelihoodTerm) -> int | None:
-        """The place of a likelihood's shape among the block's unknown ones."""
-        shape, every = self.block.shapes.get(term.likelihood.shape), self.block.shapes.values()
-        return None if shape is None else list(dict.fromkeys(every)).index(shape)
+        """Return the index of a likelihood's shape parameter among those that the block draws."""
+        shapes = self.block.shapes
+        shape = shapes.get(term.likelihood.shape)
+        return None if shape is None else list(dict.fromkeys(shapes.values())).index(shape)
 
     def _prior_terms(self) -> Iterator[Term]:
         for number, unknown in enumerate(self.block.unknowns):
             if unknown.prior.structure is None:
                 continue
             tau = positive(self.values, unknown.tau, f"`tau` of {unknown.rv.name!r}")
-            L, groups = unknown.prior.structure.L, self._tau_groups[number]
-            if len(tau) not in (1, L.shape[0]):
-                raise ModelError(
-                    f"`tau` of {unknown.rv.name!r} must be a scalar or of length {L.shape[0]}."
-                )
-            pattern, known = tau / tau[0], self._factors.get(unknown.rv)
-            if known is None or (len(tau) > 1 and not np.allclose(pattern, known[0], 1e-6, 0)):
-                L = diagonal(np.sqrt(pattern)) if len(tau) > 1 else L
-                blocks = _by_group(compose(L, self.columns[unknown.rv]), groups)
-                known = self._factors[unknown.rv] = pattern, blocks
+            factor = self._prior_factor(number, unknown.prior.structure.L, tau)
             mu = np.zeros(self._region.size)
             mu[self.parts[unknown.rv]] = self.mean(unknown)
-            for group, members, matrix in known[1]:
+            for group, components, matrix in factor.groups:
                 offset = -(matrix @ mu) if mu.any() else np.zeros(matrix.shape[0])
                 predictor = Predictor(matrix, offset)
                 term = Term(
@@ -177,9 +215,25 @@ class BlockNumbers:
                     predictor,
                     tau[0],
                     variable=number,
-                    components=members,
+                    components=components,
                 )
                 yield self._scaled(term, unknown.tau, group)
+
+    def _prior_factor(self, number: int, L: Matrix, tau: Array) -> _PriorFactor:
+        """Return the factor of this unknown's prior, which is cached while tau is only rescaled."""
+        rv = self.block.unknowns[number].rv
+        if len(tau) not in (1, L.shape[0]):
+            raise ModelError(f"`tau` of {rv.name!r} must be a scalar or of length {L.shape[0]}.")
+        relative = tau / tau[0]
+        is_vector = len(tau) > 1
+        cached = self._prior_factors.get(rv)
+        if cached is None or (
+            is_vector and not np.allclose(relative, cached.relative_tau, rtol=_TAU_RTOL, atol=0)
+        ):
+            matrix = compose(diagonal(np.sqrt(relative)) if is_vector else L, self.columns[rv])
+            groups = _split_by_group(matrix, self._tau_groups[number])
+            cached = self._prior_factors[rv] = _PriorFactor(relative, groups)
+        return cached
 
     def _joined_terms(self) -> Iterator[Term]:
         pairs = zip(self.block.joined, self.joined_terms, strict=True)
@@ -187,13 +241,13 @@ class BlockNumbers:
             entries, dimension = joined.basis.shape
             for source in sources:
                 factor = source.weight(self.values)
-                for piece in source.pieces(self.values):
-                    predictor = self._predictor(source.likelihood, piece)
-                    rank = piece.data * dimension // entries
+                for rows in source.rows_by_group(self.values):
+                    predictor = self._predictor(source.likelihood, rows)
+                    rank = rows.data_count * dimension // entries
                     term = Term(
                         joined.rv.name, Role.PRIOR, predictor, factor, count=rank, variable=number
                     )
-                    yield self._scaled(term, source.likelihood.scale, piece.group)
+                    yield self._scaled(term, source.likelihood.scale, rows.group)
 
     def _penalties(self) -> Iterator[Term]:
         matrices = iter(self._region.penalties)
@@ -207,7 +261,7 @@ class BlockNumbers:
                 groups = self._strength_groups[number]
                 yield self._scaled(term, unknown.strength, 0 if groups is None else int(groups[0]))
 
-    def _describe(self, values: Values) -> Objective:
+    def _build_objective(self, values: Values) -> Objective:
         self.origins: list[tuple[LikelihoodTerm, Indices]] = []
         """For each term that comes from data, its likelihood and the places of its data."""
         terms = [*self._data_terms(), *self._prior_terms(), *self._joined_terms()]
@@ -215,18 +269,21 @@ class BlockNumbers:
             raise self.improper()
         if self._anchor is not None:
             predictor = Predictor(self._anchor.matrix, -self._anchor.target)
-            factor, precision = terms[0].factor, terms[0].precision
-            terms.append(Term("equalities", Role.CONSTANT, predictor, factor, precision, count=0))
+            first = terms[0]
+            terms.append(
+                Term("equalities", Role.CONSTANT, predictor, first.factor, first.precision, count=0)
+            )
         penalties = list(self._penalties())
         hyperpriors = tuple(p for each in self.block.precisions for p in each.hyperpriors(values))
         # Every precision scales some term, so one whose group has no data gets an empty term.
         used = {term.precision for term in terms + penalties}
         for index in sorted(set(range(len(hyperpriors))) - used):
-            predictor = Predictor(self._null, np.zeros(1))
+            predictor = Predictor(self._zero_row, np.zeros(1))
             terms.append(Term("empty group", Role.CONSTANT, predictor, 1.0, index, count=0))
-        known = self._problem
-        self._problem = problem = problem_of(terms, self.priors, self._region, known)
-        if self.block.is_balanced and (known is None or known.version != problem.version):
+        previous = self._problem
+        problem = problem_of(terms, self.priors, self._region, previous)
+        self._problem = problem
+        if self.block.is_balanced and (previous is None or previous.version != problem.version):
             members = np.concatenate([[p.balanced] * p.region.size for p in self.priors])
             is_prior = np.array([term.is_prior for term in terms])
             self._balance = Balance.of(self._region, members, list(problem.matrices), is_prior)
@@ -237,19 +294,19 @@ class BlockNumbers:
         )
 
     def improper(self) -> ModelError:
-        """The refusal of a posterior that is flat in some direction."""
-        flat = " Or give a Flat variable a Normal prior." * bool(self.block.joined)
+        """Return the refusal of a posterior that is flat in some direction."""
+        flat = " Or give a Flat variable a Normal prior." if self.block.joined else ""
         return ModelError(
             f"The posterior of {names(self.columns)} is improper: there is a direction of x that "
             "neither the data, the Gaussian prior nor an equality determines; inequalities do not "
-            "settle it. Use a positive `tau` and a structure of full rank, by adding rows to `L` "
+            "count. Use a positive `tau` and a structure of full rank, by adding rows to `L` "
             f"for what it leaves free, or fix that direction with Box or Polyhedron.{flat}"
         )
 
 
-def _by_group(matrix: Matrix, groups: Indices | None) -> list[tuple[int, Indices | None, Matrix]]:
-    """Each group, the rows that are in it, and their matrix."""
+def _split_by_group(matrix: Matrix, groups: Indices | None) -> list[_PriorGroup]:
+    """Return the rows of a prior's factor for each of its precisions."""
     if groups is None or len(groups) == 1:
-        return [(0 if groups is None else int(groups[0]), None, matrix)]
+        return [_PriorGroup(0 if groups is None else int(groups[0]), None, matrix)]
     members = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
-    return [(group, rows, matrix[rows]) for group, rows in members.items()]
+    return [_PriorGroup(group, rows, matrix[rows]) for group, rows in members.items()]

@@ -12,6 +12,9 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pymc_projected as pmp
+from pymc_projected.gibbs import propriety
+from pymc_projected.gibbs.injectivity import Rank
+from pymc_projected.solvers.choose import Options
 from tests.models import hierarchical, run, sample, small_problem
 from tests.reference import assert_mean, assert_same_mean
 
@@ -352,3 +355,34 @@ def test_hard_but_ordinary_problems_agree_with_the_reference(case, solver):
     assert chain["converged"].all()
     for key in ("lam", "delta"):
         assert_same_mean(np.log(chain[key]), np.log(expected[key]))
+
+
+def test_the_step_warns_once_of_a_rank_that_cannot_be_found(monkeypatch):
+    def rank_on(objective, basis, is_confined):
+        return Rank.UNKNOWN if is_confined else Rank.FULL
+
+    monkeypatch.setattr(propriety, "_rank_on", rank_on)
+    with pm.Model():
+        penalty = pmp.TotalVariation(1)
+        x = pmp.ProjectedGaussian(
+            "x", constraint=pmp.Nonnegative(), tau=0, penalty=penalty, shape=3
+        )
+        pm.Normal("b", x, 1, observed=np.ones(3))
+        with pytest.warns(pmp.ApproximationWarning, match="Could not check") as given:
+            pmp.PolyhedralConeGibbs()
+    assert sum("Could not check" in str(each.message) for each in given) == 1
+
+
+@pytest.mark.parametrize(("size", "is_blamed"), [(1, True), (20, False)])
+def test_a_refusal_blames_a_zero_sum_only_if_it_is_most_of_x(size, is_blamed, monkeypatch):
+    def refuse(self, problem):
+        raise pmp.ModelError("No solver fits.")
+
+    monkeypatch.setattr(Options, "candidates", refuse)
+    with pm.Model():
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=size)
+        effects = pm.ZeroSumNormal("effects", shape=5)
+        pm.Normal("b", x[:, None] + effects, 1, observed=np.ones((size, 5)))
+        with pytest.raises(pmp.ModelError, match="No solver fits") as refusal:
+            pmp.PolyhedralConeGibbs()
+    assert ("ZeroSumNormal" in str(refusal.value)) == is_blamed
