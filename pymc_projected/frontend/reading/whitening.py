@@ -115,12 +115,12 @@ class NoiseReader:
         """Return the whitening of independent vectors, which lie along the data's last axis."""
         length = self._data_shape[-1]
         matrices = covariances.reshape(-1, length, length)
-        indices = np.arange(len(matrices)).reshape(covariances.shape[:-2])
-        indices = np.broadcast_to(indices, self._data_shape[:-1]).ravel()
+        numbered = np.arange(len(matrices)).reshape(covariances.shape[:-2])
+        indices = np.broadcast_to(numbered, self._data_shape[:-1]).ravel()
         distinct: dict[tuple[int, bytes], Whitening] = {}
         blocks = []
         for index, unobserved in zip(indices, self._unobserved.reshape(-1, length), strict=True):
-            key = index, unobserved.tobytes()
+            key = int(index), unobserved.tobytes()
             if key not in distinct:
                 distinct[key] = self._one_vector(matrices[index], unobserved)
             blocks.append(distinct[key])
