@@ -111,7 +111,8 @@ def _read_point(
 def _fit_block(numbers: BlockNumbers, point_map: PointMap) -> dict[str, Array]:
     """Return the block's variables at the mode, with precisions that the evidence rule chooses."""
     numbers.read()
-    check_block(numbers, _OPTIONS, alone=True, sampled=False)
+    for warning in check_block(numbers, _OPTIONS, alone=True, sampled=False, verify=True):
+        warnings.warn(warning, stacklevel=3)
     objective = numbers.objective
     for term in objective.terms:
         if term.role is Role.PENALTY and term.precision is not None:

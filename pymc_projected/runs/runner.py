@@ -104,7 +104,7 @@ class Runner:
         """Change ``pm.Data`` to values of the same shape, and return any warnings about them."""
         for name, values in data.items():
             self.model.named_vars[name].set_value(values)
-        return self.sampler.read(only_observations)
+        return self.sampler.read(only_observations, verify=False)
 
     def start(self, key: Key, point: Point | None = None, iteration: int = 0) -> None:
         """Begin the chain with this key, or resume it from a saved point."""

@@ -47,7 +47,7 @@ def refit(plan: Plan, data: Arrays, truths: Arrays, key: Key) -> Outcome:
     model = runner.model
     for rv in model.observed_RVs:
         model.rvs_to_values[rv].set_value(np.array(data[rv.name], rv.dtype))
-    warned = runner.sampler.read(only_observations=True)
+    warned = runner.sampler.read(only_observations=True, verify=False)
     runner.start(key)
     draws, statistics = runner.advance(runner.tune + plan.draws)
 

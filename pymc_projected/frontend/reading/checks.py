@@ -18,7 +18,7 @@ def check_block(
     alone: bool,
     *,
     sampled: bool = True,
-    verify: bool = True,
+    verify: bool,
 ) -> list[Warning]:
     """Refuse the block, or return the warnings that the caller should give about it.
 

@@ -81,7 +81,7 @@ class ModelSampler:
             self._build()
         self.refresh()
 
-    def read(self, only_observations: bool = False, verify: bool = False) -> list[Warning]:
+    def read(self, only_observations: bool = False, *, verify: bool) -> list[Warning]:
         """Check the model at its current data, and fit it. New observations keep the matrices.
 
         To ``verify`` is to compare it with PyMC's logp, which a batch does only once.

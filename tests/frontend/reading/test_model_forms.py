@@ -357,7 +357,8 @@ def test_hard_but_ordinary_problems_agree_with_the_reference(case, solver):
         assert_same_mean(np.log(chain[key]), np.log(expected[key]))
 
 
-def test_the_step_warns_once_of_a_rank_that_cannot_be_found(monkeypatch):
+@pytest.mark.parametrize("run", [pmp.PolyhedralConeGibbs, pmp.find_mode])
+def test_a_rank_that_cannot_be_found_gives_one_warning(run, monkeypatch):
     def rank_on(objective, basis, is_confined):
         return Rank.UNKNOWN if is_confined else Rank.FULL
 
@@ -369,7 +370,7 @@ def test_the_step_warns_once_of_a_rank_that_cannot_be_found(monkeypatch):
         )
         pm.Normal("b", x, 1, observed=np.ones(3))
         with pytest.warns(pmp.ApproximationWarning, match="Could not check") as given:
-            pmp.PolyhedralConeGibbs()
+            run()
     assert sum("Could not check" in str(each.message) for each in given) == 1
 
 
