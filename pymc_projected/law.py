@@ -92,6 +92,9 @@ class CountRule(Rule):
     """That floor is at most the mean of an empty bin under Jeffreys' posterior."""
     least_mean_share: float = 1e-6
     """In the working response, a mean counts as at least this share of that floor."""
+    random_share: float = 0.3
+    """This share of a pseudo-count is random while the face is sought. With none, an empty stretch
+    that satisfies a shape would stay untied. With all, a lone bin could lose its leverage."""
     face_rounds: int = 4
     """The leverages are taken on this many faces, each of which costs a fit."""
     face_rounds_if_small: int = 12

@@ -13,7 +13,7 @@ from pymc_projected.checks import Array, Indices
 from pymc_projected.errors import ModelError
 from pymc_projected.families.barrier import barrier_model, floored_inverse
 from pymc_projected.families.base import Loss, TermState, Variates
-from pymc_projected.families.counts import CountFamily, gamma_counts
+from pymc_projected.families.counts import CountFamily, gamma_counts, trial_pseudo_counts
 from pymc_projected.families.links import Identity, Logit, Probit, Sigmoidal
 from pymc_projected.families.smooth import Derivatives
 from pymc_projected.law import COUNTS
@@ -63,7 +63,7 @@ class Binomial(CountFamily):
     def augmented(self, fit: TermState, leverages: Array, rng: np.random.Generator) -> Self:
         successes = super().augmented(fit, leverages, rng).data
         failures = self.shape - np.minimum(self.data, self.expected_counts(fit))
-        failures = failures + rng.standard_gamma(COUNTS.jeffreys_share * leverages)
+        failures = failures + trial_pseudo_counts(rng, leverages)
         return replace(self, data=successes, shape=successes + failures)
 
     def derivatives(self, predictor: Array, counts: Variates, shape: Array | float) -> Derivatives:

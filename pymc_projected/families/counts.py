@@ -42,6 +42,12 @@ def gamma_counts(rng: np.random.Generator, shapes: Array) -> Array:
     return np.where(is_negligible, 0.0, counts)
 
 
+def trial_pseudo_counts(rng: np.random.Generator, leverages: Array) -> Array:
+    """Return pseudo-counts for a fit whose face is wanted, which are partly random."""
+    means = COUNTS.jeffreys_share * leverages
+    return means + COUNTS.random_share * (rng.standard_gamma(means) - means)
+
+
 @dataclass(frozen=True, eq=False)
 class CountFamily(Family):
     """A draw replaces each count by a Gamma variate, whose shape is that plus a pseudo-count."""
@@ -150,13 +156,13 @@ class CountFamily(Family):
         return np.maximum(weights, _LEAST_TYPICAL_SHARE * weights.mean())
 
     def augmented(self, fit: TermState, leverages: Array, rng: np.random.Generator) -> Self:
-        """Add random pseudo-counts, after raising a count below its fitted mean to that mean.
+        """Add trial pseudo-counts, after raising a count below its fitted mean to that mean.
 
         Otherwise a background would explain the half count of an empty bin, its leverage would
         fall to 0, and the bin would have no upper limit.
         """
         data = np.maximum(self.data, self.expected_counts(fit))
-        return replace(self, data=data + rng.standard_gamma(COUNTS.jeffreys_share * leverages))
+        return replace(self, data=data + trial_pseudo_counts(rng, leverages))
 
     def with_pseudo_counts(self, fit: TermState, leverages: Array, is_balanced: bool) -> Self:
         """Give each count half its leverage, or what leaves a balanced total at that of the data.

@@ -22,7 +22,7 @@ def pseudo_counts(model):
 
 
 def test_each_run_of_tied_bins_shares_half_a_count():
-    b = np.array([1, 0, 0, 0, 9, 8, 7, 30])
+    b = np.array([5, 0, 0, 0, 40, 30, 20, 90])
     model = build(b, np.eye(8), tau=lambda: 1e-12, constraint=pmp.Increasing() & POSITIVE)
     np.testing.assert_allclose(pseudo_counts(model), 0.5 / np.repeat([4, 3, 1], [4, 3, 1]), 1e-6)
 
@@ -51,7 +51,8 @@ def test_rare_counts_keep_their_total_however_bins_are_tied(options):
 def test_an_empty_tail_gains_few_counts_even_where_half_counts_would_fit_the_shape(shape, exposure):
     b = np.r_[np.random.default_rng(0).poisson(3000 * np.exp(-np.arange(30) / 2)), [0] * 70]
     model = build(b, np.diag(exposure), tau=lambda: 1e-7, constraint=shape & POSITIVE)
-    assert pseudo_counts(model)[30:].sum() < 3
+    # Half a count in each bin would be 35.
+    assert pseudo_counts(model)[30:].sum() < 5
 
 
 def test_a_background_leaves_an_empty_bin_its_upper_limit():

@@ -81,7 +81,7 @@ def test_total_variation_without_a_background_gives_the_exact_draws():
     model = build(A, counts, tau=0, penalty=pmp.TotalVariation(2.0), shape=truth.shape)
     draws = run(model, 16, solver="fista")
     family = (
-        pmp.PolyhedralConeGibbs(model=model)
+        pmp.PolyhedralConeGibbs(model=model, solver="fista")
         .sampler.blocks[0]
         .initialiser.fitted_objective()
         .terms[0]

@@ -74,8 +74,8 @@ def _face_leverages(objective: Objective, minimiser: Minimiser, fit: Fit) -> tup
     """Return the mean leverages on the faces of fits with pseudo-counts, and those fits' error.
 
     The leverages and the pseudo-counts decide each other, so this is a fixed-point iteration, from
-    the leverages without the set. The pseudo-counts are random, as in a draw. At their means they
-    would often satisfy the set along an empty stretch, and nothing there would be tied.
+    the leverages without the set. The pseudo-counts are partly random. At their means they would
+    often satisfy the set along an empty stretch, and nothing there would be tied.
     """
     terms = list(objective.family_states(fit.state, fit.parameters))
     count = len(fit.state.residuals)

@@ -36,9 +36,7 @@ MODELS = {
     r"'b' is not linear in 'x'.*Mul of two": lambda: observe(A @ ((x := prior()) * x)),
     r"'b' is not linear in 'x'.*Cast": lambda: observe(A @ prior().astype(int)),
     r"noise of 'b' depends on 'x'.*weights": lambda: observe(A @ (x := prior()), sigma=1 + x[0]),
-    r"'b' is Laplace.*'x'.*Poisson and StudentT": lambda: pm.Laplace(
-        "b", A @ prior(), 1, observed=B
-    ),
+    r"'b' is Laplace.*'x'.*Poisson, StudentT": lambda: pm.Laplace("b", A @ prior(), 1, observed=B),
     r"'b' is Censored": lambda: pm.Censored("b", pm.Normal.dist(A @ prior()), -9, 9, observed=B),
     r"'b' is .*Mixture": lambda: pm.NormalMixture(
         "b", [0.9, 0.1], (A @ prior())[:, None], [1, 9], observed=B
