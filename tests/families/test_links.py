@@ -155,6 +155,20 @@ def test_spellings_of_a_link_give_the_same_draws(likelihood, plain, spelling):
     np.testing.assert_allclose(*draws, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("factor", "alpha", "message"),
+    [
+        (lambda: pm.HalfNormal("flux"), lambda: 3, "'flux' scales or shifts"),
+        (lambda: 1, lambda: pm.HalfNormal("alpha", shape=N), "'alpha' in `alpha` of 'b'"),
+    ],
+)
+def test_a_parameter_that_is_drawn_given_the_projected_x_gets_a_warning(factor, alpha, message):
+    with pm.Model(), pytest.warns(pmp.ApproximationWarning, match=message):
+        x = pmp.ProjectedGaussian("x", constraint=pmp.Nonnegative(), shape=N)
+        pm.NegativeBinomial("b", mu=factor() * pt.exp(x), alpha=alpha(), observed=np.arange(N))
+        pmp.PolyhedralConeGibbs()
+
+
 def test_an_exponential_factor_is_an_intercept():
     draws = []
     for mean in (lambda a, x: pt.exp(a + x[GROUP]), lambda a, x: pt.exp(a) * pt.exp(x)[GROUP]):

@@ -46,6 +46,7 @@ def check_block(
     if sampled:
         found += _warn_of_inexact_scales(numbers)
         found += _warn_of_linear_parameters(numbers)
+        found += _warn_of_count_parameters(numbers)
     return found
 
 
@@ -144,6 +145,32 @@ def _warn_of_linear_parameters(numbers: BlockNumbers) -> list[Warning]:
             "other use and no step of its own, or a ProjectedGaussian if it has bounds."
         )
     ]
+
+
+def _warn_of_count_parameters(numbers: BlockNumbers) -> list[Warning]:
+    """Return warnings if another sampler draws a dispersion, an exposure or a link's background."""
+    graph = numbers.values.graph
+    drawn = set(numbers.block.variables)
+    region = numbers.objective.problem.region
+    messages = []
+    for likelihood in numbers.block.likelihoods:
+        family = likelihood.family
+        if family is None or not family.is_discrete:
+            continue
+        if likelihood.shape is not None and (free := graph.parents(likelihood.shape) - drawn):
+            messages.append(
+                f"{names(free)} in `{family.shape_name}` of {likelihood.name!r} is drawn by "
+                "another sampler, from each draw's own residuals, which overstate the scatter. "
+                "Use one scalar variable for each likelihood, with a prior of fixed parameters."
+            )
+        free = graph.parents(*likelihood.link_parameters) - drawn
+        if free and (len(region.rows.d) or region.curves):
+            messages.append(
+                f"{names(free)} scales or shifts the mean of {likelihood.name!r}, but is drawn by "
+                "another sampler. So x is projected given it, which can bias both and mix slowly. "
+                "Fix it, or write a factor as exp(a) with a Normal `a`, which is drawn with x."
+            )
+    return list(map(ApproximationWarning, messages))
 
 
 def _check_evidence_rule(numbers: BlockNumbers) -> None:

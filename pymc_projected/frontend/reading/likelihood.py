@@ -48,6 +48,11 @@ class Likelihood:
     """How the mean comes from the predictor, which is what ``mean`` maps x to."""
 
     @property
+    def link_parameters(self) -> tuple[Variable, ...]:
+        """The multiplier and the background of the link."""
+        return () if self.link is None else (self.link.multiplier, self.link.background)
+
+    @property
     def has_linear_counts(self) -> bool:
         """Whether the data are counts whose mean is itself linear in x."""
         is_linear = self.link is None or self.link.link is Identity

@@ -104,8 +104,9 @@ class Block:
         return [t.mean for t in chain(self.likelihoods, *(each.terms for each in self.joined))]
 
     def givens(self, graph: Graph) -> frozenset[Variable]:
-        """Return the variables in the `means` that other samplers draw."""
-        return graph.parents(*(each.mean for each in self.means)) - set(self.variables)
+        """Return the variables in the `means` and the links that other samplers draw."""
+        links = [var for each in self.likelihoods for var in each.link_parameters]
+        return graph.parents(*links, *(each.mean for each in self.means)) - set(self.variables)
 
 
 def read_model(
