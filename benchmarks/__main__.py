@@ -10,7 +10,7 @@ import arviz as az
 import numpy as np
 
 import pymc_projected as pmp
-from benchmarks import large, machine, measure, runs, sizes
+from benchmarks import large, machine, measure, regressions, runs, sizes
 from benchmarks.accuracy import true_errors
 from benchmarks.cases import CASES
 from benchmarks.measure import isolated
@@ -44,7 +44,18 @@ PLAN: dict[str, tuple[int, dict[str, int]]] = {
 }
 # A run's draws, and the problems whose cost is given beside that of the first.
 SPELLINGS = {
-    "ct-spellings": (400, ["ct", "ct-half-normal", "ct-intercept", "ct-student", "ct-poisson"]),
+    "ct-spellings": (
+        400,
+        [
+            "ct",
+            "ct-half-normal",
+            "ct-intercept",
+            "ct-student",
+            "ct-poisson",
+            "ct-transmission",
+            "ct-low-dose",
+        ],
+    ),
     "deblurring-spellings": (5000, ["deblurring", "deblurring-half-normal"]),
     "berea": (200, ["berea-by-hand", "berea"]),
     "echoes": (300, ["echoes", "echoes-mixture"]),
@@ -222,11 +233,24 @@ def batch() -> None:
         )
 
 
+def monotone_regressions() -> None:
+    for name in regressions.PROBLEMS:
+        ours, recipe = (
+            isolated(regressions.effective_rate, name, is_projected, 2000)
+            for is_projected in (True, False)
+        )
+        NOTES.append(
+            f"{name}: {ours:.0f} effective draws/s, {ours / recipe:.1f}× the {recipe:.0f} of NUTS "
+            "on half-normal steps."
+        )
+
+
 NOTES: list[str] = []
 BENCHMARKS: dict[str, Callable[[], None]] = {name: partial(compare, name) for name in PLAN}
 BENCHMARKS |= {group: partial(spellings, group) for group in SPELLINGS}
 BENCHMARKS |= {"balanced": balanced, "tooth-384": tooth, "ct-512": largest, "sizes": sweep_sizes}
 BENCHMARKS |= {"kernel": kernel, "two-chains": two_chains, "store": store, "batch": batch}
+BENCHMARKS |= {"monotone-regressions": monotone_regressions}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -49,6 +49,8 @@ class Case:
     zero_sum: bool = False
     noise: str = "normal"
     background: float = 0.0
+    photons: float = 0.0
+    """If positive, the counts have the mean ``photons * exp(-A x)``."""
     cuqi: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
@@ -183,6 +185,14 @@ def ct_counts() -> Case:
     rates = 4 * case.A @ pmp.problems.tomography().truth.ravel() + 1
     b = np.random.default_rng(0).poisson(rates)
     return replace(case, b=b, noise="poisson", background=1.0)
+
+
+def ct_transmission(photons: float = 1000.0) -> Case:
+    """Return CT from transmitted photons, of which the darkest ray keeps 5%."""
+    case = ct()
+    absorption = case.A @ pmp.problems.tomography().truth.ravel()
+    b = np.random.default_rng(0).poisson(photons * 0.05 ** (absorption / absorption.max()))
+    return replace(case, b=b, noise="poisson", photons=photons)
 
 
 def dark_counts() -> Case:
@@ -325,6 +335,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "berea": lambda: berea(False),
     "ct-student": ct_with_outliers,
     "ct-poisson": ct_counts,
+    "ct-transmission": ct_transmission,
+    "ct-low-dose": lambda: ct_transmission(30.0),
     "dark-counts": dark_counts,
     "stray-counts": stray_counts,
     "echoes": lambda: echoes("student"),

@@ -53,6 +53,8 @@ def model_of(case: Case) -> pm.Model:
         if case.groups is not None:
             kind = pm.ZeroSumNormal if case.zero_sum else pm.Normal
             mean += kind("effects", sigma=1.0, shape=int(case.groups.max()) + 1)[case.groups]
+        if case.photons:
+            mean = case.photons * pm.math.exp(-mean)
         if case.noise == "poisson":
             pm.Poisson("b", mean + case.background, observed=case.b)
         elif case.noise == "student":

@@ -14,6 +14,10 @@ galaxy = 6 * np.exp(-np.hypot((rows - 12) / 3, (columns - 11) / 1.5))
 lines = np.random.default_rng(1).dirichlet(np.full(150, 0.1), 60).T
 blur = pmp.gaussian_blur(galaxy.shape, 1.0)
 smooth = pmp.difference(galaxy.shape, boundary="zero")
+filament = 3 * np.exp(-(((rows - 7 - 3 * np.sin(columns / 4)) / 1.2) ** 2))
+cell = 2.0 * (np.hypot(rows - 17, columns - 8) < 3.5)
+# As in a cohort that ages, the exposure falls 40-fold while the rate rises.
+exposure = np.geomspace(4, 0.1, 60)
 
 # Each problem has a true x, a matrix, a background and the arguments of the prior.
 problems = {
@@ -53,6 +57,18 @@ problems = {
         0.1,
         {"sigma": 0.7, "L": smooth, "constraint": positive, "balanced": True},
     ),
+    "a filament and a cell, balanced": (
+        filament + cell,
+        blur,
+        0.05,
+        {"sigma": 1.0, "L": smooth, "constraint": positive, "balanced": True},
+    ),
+    "increasing, with a falling exposure": (
+        np.interp(np.arange(60), [20, 35, 45, 59], [0.2, 1, 1, 4]),
+        np.diag(exposure),
+        0.0,
+        {"sigma": 10, "constraint": pmp.Increasing() & positive},
+    ),
 }
 
 if __name__ == "__main__":
@@ -60,6 +76,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="few simulations")
     simulations, draws = (2, 40) if parser.parse_args().quick else (40, 160)
 
+    reports = {}
     print("| problem | counts | components covered | total covered | the total's bias |")
     for name, (truth, A, background, prior) in problems.items():
         with pm.Model():
@@ -74,7 +91,9 @@ if __name__ == "__main__":
                 random_seed=0,
                 progressbar=False,
             )
+        reports[name] = report
         names = "x off a bound", "total"
         cells = [f"{report.coverage[n]:.0%} ± {report.coverage_se[n]:.0%}" for n in names]
         bias = report.bias["total"] / truth.sum()
-        print(f"| {name} | {truth.sum():.0f} | {' | '.join(cells)} | {bias:+.0%} |", flush=True)
+        counts = np.sum(A @ truth.ravel())
+        print(f"| {name} | {counts:.0f} | {' | '.join(cells)} | {bias:+.0%} |", flush=True)

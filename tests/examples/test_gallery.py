@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def holds(draws, value):
     low, high = np.quantile(draws, [0.025, 0.975])

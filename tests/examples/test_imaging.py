@@ -1,6 +1,9 @@
 """The examples of operators, penalties and batches, in quick mode."""
 
 import numpy as np
+import pytest
+
+pytestmark = pytest.mark.slow
 
 
 def test_deblurring_comes_closer_than_the_data(example):

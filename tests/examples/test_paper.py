@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def test_oblique_projection_narrows_intervals_more_than_euclidean(example):
     results = example("paper_deblurring", "--quick")
