@@ -16,7 +16,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="a small image and few simulations")
     parser.add_argument("--output", type=Path, default=Path("output"), help="the figure's folder")
     args = parser.parse_args()
-    size, simulations, draws = (24, 4, 60) if args.quick else (64, 100, 400)
+    size, simulations, draws = (24, 4, 60) if args.quick else (64, 40, 400)
 
     rows, columns = np.indices((size, size)) / size
     ring = abs(np.hypot(rows - 0.45, columns - 0.4) - 0.2) < 0.05

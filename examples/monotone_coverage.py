@@ -151,7 +151,7 @@ if __name__ == "__main__":
     parser.add_argument("--no-recipe", action="store_true", help="leave out NUTS, which is slow")
     args = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    simulations, recipe_simulations, draws = (12, 2, 100) if args.quick else (30, 12, 200)
+    simulations, recipe_simulations, draws = (12, 2, 100) if args.quick else (24, 9, 200)
 
     results = {}
     print("Each cell has the coverage, its standard error, and the median's RMS error.")
