@@ -45,8 +45,8 @@ class Binomial(CountFamily):
         wrong = np.flatnonzero(~(self.data <= trials))
         if wrong.size:
             raise ModelError(
-                f"Entry {entries[wrong[0]]} of {name!r} has {self.data[wrong[0]]:g} successes in "
-                f"{trials[wrong[0]]:g} trials. Give Bernoulli data as 0 or 1, and a Binomial an "
+                f"Entry {entries[wrong[0]]} of {name!r} has {self.data[wrong[0]]:g} successes, but "
+                f"n is {trials[wrong[0]]:g}. Give Bernoulli data as 0 or 1, and a Binomial an "
                 "`n` of at least its data."
             )
 

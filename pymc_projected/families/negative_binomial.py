@@ -20,7 +20,8 @@ from pymc_projected.solvers.base import Quadratic
 # Above this α, Stirling's series is more exact than a difference of two log-Gamma functions.
 _STIRLING_FROM = 1e4
 # The smoothing of the identity link's barrier is this many times as stiff as the concave part.
-_SMOOTHING_MARGIN = 4
+# With a margin of 4, a few percent of the draws cycled between 0 and a small mean.
+_SMOOTHING_MARGIN = 64
 
 
 @dataclass(frozen=True, eq=False)

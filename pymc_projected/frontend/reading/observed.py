@@ -157,6 +157,8 @@ def _kind_of(rv: Variable) -> str:
     node = node_of(rv)
     if not isinstance(rv.type, TensorType):
         return "from pymc.dims, which is not read (give `dims=` to a plain distribution)"
+    if (family := family_of(rv)) is not None:
+        return f"a {family.distribution} that is not given by its mean"
     if hasattr(node.op, "_print_name"):
         return node.op._print_name[0]
     if is_random(rv):
