@@ -10,6 +10,8 @@ from collections.abc import Container
 import pymc as pm
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import MergeOptimizer
 
 from pymc_projected.frontend.general.density import Terms
 from pymc_projected.frontend.graphs.affine import JOINING, REARRANGING, is_affine
@@ -27,15 +29,23 @@ def moving_variables(model: pm.Model, terms: Terms) -> list[Variable]:
     graph = Graph(model.value_vars)
     xs = {model.rvs_to_values[rv] for rv in projected_variables(model)}
     held = {model.rvs_to_values[rv] for rv in _non_centred_scales(model)}
+    merged = _merged(list(terms.values()))
     moving = set(xs)
     while True:
-        involved = [term for term in terms.values() if graph.parents(term) & moving]
+        involved = [term for term in merged if graph.parents(term) & moving]
         for term in involved:
             held |= _scales_in(graph, term, moving)
         found = graph.parents(*involved) - held - moving
         if not found:
             return [rv for rv in model.free_RVs if model.rvs_to_values[rv] in moving - xs]
         moving |= found
+
+
+def _merged(terms: list[Variable]) -> list[Variable]:
+    """Return a copy of the terms, in which an expression that is written twice is one variable."""
+    copy = FunctionGraph(outputs=terms, copy_inputs=False, copy_orphans=False)
+    MergeOptimizer().rewrite(copy)
+    return copy.outputs
 
 
 def _scales_in(graph: Graph, term: Variable, moving: set[Variable]) -> frozenset[Variable]:
@@ -53,7 +63,13 @@ def _summands(
     """Split a log-density into its summands, but leave those in ``whole`` as they are."""
 
     def parts(var: Variable) -> list[Variable]:
-        return _parts(graph, var) if graph.parents(var) & moving and var not in whole else []
+        if var in whole or not graph.parents(var) & moving:
+            return []
+        inner = _parts(graph, var)
+        # A log-sum-exp of linear predictors, as in a Cox or a logistic model, is not a mixture.
+        if _is(var, _MIXTURES | {"Log"}) and all(is_affine(graph, each, moving) for each in inner):
+            return []
+        return inner
 
     found: set[Variable] = set()
     for var in post_order([term], parts, found):

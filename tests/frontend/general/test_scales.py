@@ -26,6 +26,21 @@ def poisson_potential(x):
     pm.Potential("y", Y * eta - pt.exp(eta))
 
 
+def predictor_written_twice(x):
+    a = pm.Normal("a")
+    pm.Potential("y", Y * (x[Y] + a) - pt.exp(x[Y] + a))
+
+
+def logistic_potential(x):
+    eta = x + pm.Normal("a")
+    pm.Potential("y", (Y > 0) * eta - pt.logaddexp(0, eta))
+
+
+def cox(x):
+    eta = x + Y * pm.Normal("a")
+    pm.Potential("y", eta[0] - pt.logsumexp(eta))
+
+
 def ordinal(x):
     cuts = pm.Normal("a", [0, 1], transform=pm.distributions.transforms.ordered)
     pm.OrderedLogistic("y", x, cuts, observed=Y)
@@ -41,6 +56,9 @@ MODELS = {
     ),
     "log sigma": with_log_sigma,
     "poisson": poisson_potential,
+    "predictor written twice": predictor_written_twice,
+    "logistic": logistic_potential,
+    "cox": cox,
     "ordinal": ordinal,
     "zero-inflated": lambda x: pm.ZeroInflatedNegativeBinomial(
         "y", pm.Beta("psi", 1, 1), pt.exp(x + pm.Normal("a")), pm.HalfNormal("s"), observed=Y
