@@ -14,8 +14,8 @@ from pymc_projected.checks import Array, Mask
 from pymc_projected.diagnostics import mixing, sums
 from pymc_projected.diagnostics.draws import Draws, finished, recorded_bound
 from pymc_projected.frontend import statistic_names as stat
-from pymc_projected.frontend.compat import merge_statistics, plain_name, to_groups
-from pymc_projected.frontend.general.step import DAMPING, FAILURE_REMEDY
+from pymc_projected.frontend.compat import merge_statistics, to_groups
+from pymc_projected.frontend.general.step import FAILURE_REMEDY
 from pymc_projected.frontend.results import GIVENS
 
 # With fewer effective draws than this, the ends of an interval are too noisy to report.
@@ -67,7 +67,7 @@ class Diagnosis:
     noise_ratio: float | None = None
     givens: tuple[str, ...] = ()
     surpluses: Mapping[str, float] = field(default_factory=dict)
-    took_general_route: bool = False
+    projection_misfit: float | None = None
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -176,7 +176,7 @@ def diagnose(idata: Any, var_name: str | None = None) -> Diagnosis:
         noise_ratio=reduced(stat.NOISE_RATIO, lambda values: float(np.median(values))),
         givens=tuple(json.loads(recorded.attrs.get(GIVENS, "[]"))),
         surpluses=sums.surpluses_of(stats),
-        took_general_route=DAMPING in map(plain_name, stats.data_vars),
+        projection_misfit=reduced(stat.MISFIT, lambda values: float(np.mean(values))),
     )
 
 
@@ -266,7 +266,14 @@ def _advise(report: Diagnosis) -> Iterator[str]:
         yield f"{', '.join(report.stuck)} never moved. Unless it is constant, it is stuck."
     if report.divergences:
         yield f"NUTS diverged in {report.divergences:,} draws. Raise `tune` or `target_accept`."
-    if report.unconverged and report.took_general_route:
+    if report.projection_misfit is not None and report.projection_misfit > 1:
+        yield (
+            "The projected draws fit the data far worse than the unconstrained ones. Either the "
+            "data contradict the constraint, or NUTS is in a mode outside it, or a variable of the "
+            "mean was held as a scale. Use a mean that is one-to-one, and in a Potential keep the "
+            "linear predictor whole."
+        )
+    if report.unconverged and report.projection_misfit is not None:
         total = report.chains * report.draws
         yield f"{report.unconverged:,} of {total:,} projections failed. {FAILURE_REMEDY}"
     elif report.unconverged:

@@ -10,6 +10,7 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.hmc.base_hmc import BaseHMCState
 from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
+from scipy.special import chdtri
 
 from pymc_projected.checks import Array
 from pymc_projected.constraints.region import Region
@@ -22,8 +23,6 @@ from pymc_projected.frontend.general.scales import moving_variables
 from pymc_projected.frontend.step.sampler import Statistics
 from pymc_projected.frontend.variables.distribution import current_prior, projected_variables
 
-DAMPING = "projection_damping"
-"""The statistic that only this step reports, by which `diagnose` knows the general route."""
 FAILURE_REMEDY = (
     "Those draws are in the set, but are not projections. Replace any kink in the log-density, "
     "such as a Laplace's, by something smooth, check that the data do not contradict the "
@@ -34,6 +33,8 @@ FAILURE_REMEDY = (
 _PILOT_DRAWS = 100
 # Each start is jittered as PyMC does it, and again at most so often if it has no density.
 _JITTER_TRIES = 20
+# A model whose truth is in its set has a mean misfit above 1 at most this often.
+_FALSE_ALARMS = 1e-3
 
 
 @dataclass(kw_only=True)
@@ -58,7 +59,8 @@ class ProjectedNUTS(ChainAwareStep):
         stat.SOLVER_ITERATIONS: (np.int64, []),
         stat.SOLVER_ERROR: (np.float64, []),
         stat.CONVERGED: (bool, []),
-        DAMPING: (np.float64, []),
+        stat.DAMPING: (np.float64, []),
+        stat.MISFIT: (np.float64, []),
     }
     _state_class = ProjectedNUTSState
 
@@ -147,7 +149,8 @@ class ProjectedNUTS(ChainAwareStep):
             stat.SOLVER_ITERATIONS: projected.steps,
             stat.SOLVER_ERROR: projected.error,
             stat.CONVERGED: projected.error <= TOL,
-            DAMPING: projected.damping,
+            stat.DAMPING: projected.damping,
+            stat.MISFIT: self._misfit(draw, self._z),
         }
         return self._density.point(draw), [statistics]
 
@@ -167,6 +170,16 @@ class ProjectedNUTS(ChainAwareStep):
         if not space.region.contains(feasible[space.constrained]):
             feasible[space.constrained] = np.concatenate([prior.point for prior in self._priors])
         return project(function, z[self._moving], space, feasible)
+
+    def _misfit(self, draw: Array, z: Array) -> float:
+        """Return the log-density that projecting z has cost, over the most that chance explains.
+
+        If the truth is in the set, twice the mean cost is about a likelihood ratio statistic, whose
+        degrees of freedom are at most the number of moving unknowns.
+        """
+        with np.errstate(all="ignore"):
+            cost = self._density(draw)[0] - self._density(z)[0]
+        return float(2 * cost / chdtri(len(self._moving), _FALSE_ALARMS))
 
     def _face_dim(self, draw: Array) -> int:
         dimensions = []
