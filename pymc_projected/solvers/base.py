@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pymc_projected.checks import Array, Indices, Mask, Shape
 from pymc_projected.constraints.region import Region
@@ -147,6 +148,10 @@ class Problem:
         for term, (matrix, rows) in enumerate(self.terms[: self.n_reweighted]):
             if isinstance(matrix, np.ndarray):
                 matrices[term] = roots[rows, None] * matrix
+            elif isinstance(matrix, sp.csr_array):
+                # For a small matrix this is several times as quick as a sparse product.
+                matrices[term] = scaled = matrix.copy()
+                scaled.data = matrix.data * np.repeat(roots[rows], np.diff(matrix.indptr))
             else:
                 matrices[term] = compose(diagonal(roots[rows]), matrix)
         return Problem(tuple(matrices), self.region, self.shapes)

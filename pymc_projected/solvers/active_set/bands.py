@@ -39,9 +39,10 @@ def bandwidth(problem: Problem) -> int | None:
 
 def bands_of(gram: Matrix, width: int) -> Array:
     """Return the bands of a symmetric matrix."""
-    entries = sp.triu(sp.coo_array(gram), format="coo")
-    bands = np.zeros((gram.shape[0], width))
-    bands[entries.row, entries.col - entries.row] = entries.data
+    size = gram.shape[0]
+    bands = np.zeros((size, width))
+    for offset in range(min(width, size)):
+        bands[: size - offset, offset] = gram.diagonal(offset)
     return bands
 
 
