@@ -26,6 +26,9 @@ def check_block(
     model, and ``sampled`` is False if only the mode is wanted. ``verify`` adds the comparison with
     PyMC's logp, and has no effect on any other check.
     """
+    for source in numbers.terms:
+        # Reading the noise refuses a bad one, also where it serves only to impute missing data.
+        source.weight(numbers.values)
     if not alone:
         _check_logp_is_finite(numbers)
     _check_families(numbers)
