@@ -135,7 +135,7 @@ class NoiseReader:
     def _one_vector(self, covariance: Array, unobserved: Mask) -> Whitening:
         """Return the blocks of the Cholesky factor that has the observed entries first."""
         order = np.argsort(unobserved, kind="stable")
-        count = np.count_nonzero(~unobserved)
+        count = int(np.count_nonzero(~unobserved))
         try:
             root = cholesky(covariance[np.ix_(order, order)], "cov")
         except ValueError as error:

@@ -245,9 +245,9 @@ class Store:
 
     def open(self, draws: int) -> Result:
         """Return the first draws, which are read only when they are used."""
-        tree = xr.open_datatree(
-            self._zarr().with_read_only(True), engine="zarr", cache=False, drop_variables="draw"
-        )
+        # Xarray takes a Zarr store, but its annotations do not say so.
+        source: Any = self._zarr().with_read_only(True)
+        tree = xr.open_datatree(source, engine="zarr", cache=False, drop_variables="draw")
         true_names = {stand_in: name for name, stand_in in self.names.items()}
         groups = {}
         for name, node in tree.children.items():
