@@ -12,7 +12,7 @@ Every rule inverts a distribution function at a uniform number. So its random nu
 on x, and a minimiser that works ahead can apply the rule again when x has moved.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -92,12 +92,13 @@ class PrecisionUpdate:
             if weights is not None:
                 rows = self._objective.families[index][1]
                 misfits[index] = weights @ state.residuals[rows] ** 2
-        shapes = [0.0] * len(self.rate_matrix)
-        for _, term, precision, share in self._shares:
-            shapes[precision] += share * self._objective.count(term, state.active)
-        return SufficientStatistics(shapes, self.rate_matrix.dot(misfits).tolist())
+        count = self._objective.count
+        counts = {index: count(term, state.active) for index, term, _, _ in self._shares}
+        return self.statistics_of(counts, misfits)
 
-    def statistics_of(self, counts: Array, misfits: Array) -> SufficientStatistics:
+    def statistics_of(
+        self, counts: Mapping[int, float] | Array, misfits: Array
+    ) -> SufficientStatistics:
         """Return the shape and the rate of each precision for these counts and misfits."""
         shapes = [0.0] * len(self.rate_matrix)
         for index, _, precision, share in self._shares:

@@ -94,9 +94,10 @@ def _face_leverages(objective: Objective, minimiser: Minimiser, fit: Fit) -> tup
         minimum, probes = map_estimate(augmented, minimiser, fit.parameters, x)
         x = minimum.state.x
         error = max(error, minimum.error)
-        found = np.minimum(probes.on_own_face(objective, minimiser, minimum.state)[:count], 1)
+        # With nothing active, the leverages without the set are already those of the face.
         if not number and not minimum.state.active.any() and not objective.problem.region.curves:
             break
+        found = np.minimum(probes.on_own_face(objective, minimiser, minimum.state)[:count], 1)
         # This is the running mean of the rounds after the warm-up.
         leverages += (found - leverages) / max(number + 1 - COUNTS.warm_up_rounds, 1)
     return leverages, error
